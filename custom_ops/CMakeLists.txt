@@ -21,28 +21,10 @@ if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR) # Inside another project, these
   endif()
 endif()
 
-set(attention_sources
-  attention/op.c
-  attention/shapes.c
-  attention/schedule.c
-  attention/kernel_scalar.c
-  attention/kernel_avx2.c
-  attention/kernel_avx512_vnni.c
-  attention/kernel_neon.c
-  attention/kernel_neon_dot.c
-)
-add_library(onnxlut_ops
-  ${attention_sources}
-  register.c
-  common/binding.c
-  common/cpu.c
-  softmax/op.c
-  softmax/tables.c
-  softmax/kernel_scalar.c
-  softmax/kernel_avx2.c
-  softmax/kernel_avx512.c
-  softmax/kernel_neon.c
-)
+# A folder for each op. A new one needs only its line in register.c.
+file(GLOB sources CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" */*.c)
+list(FILTER sources EXCLUDE REGEX "^example/")
+add_library(onnxlut_ops register.c ${sources})
 target_include_directories(onnxlut_ops PUBLIC include PRIVATE .)
 set_target_properties(onnxlut_ops PROPERTIES
   PREFIX lib
@@ -64,7 +46,8 @@ else()
   # The kernels unroll their own loops; more adds half to their size and nothing to their speed.
   target_compile_options(onnxlut_ops PRIVATE -fno-unroll-loops $<$<CONFIG:Release>:-O2>)
   # Without this, GCC copies every NEON sum twice a step.
-  set_source_files_properties(attention/kernel_neon.c attention/kernel_neon_dot.c
+  list(FILTER sources INCLUDE REGEX "^(attention|linear)/kernel_neon")
+  set_source_files_properties(${sources}
     PROPERTIES COMPILE_OPTIONS $<$<C_COMPILER_ID:GNU>:-fno-tree-pre>)
 endif()
 

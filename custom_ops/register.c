@@ -16,7 +16,11 @@
 #include "common/binding.h"
 
 /* Every op in the library, by the name of its LutOp. */
-#define EACH_OP(X) X(lut_softmax_op) X(lut_attention_op)
+/* clang-format off */
+#define EACH_OP(X) \
+    X(lut_attention_op) \
+    X(lut_softmax_op)
+/* clang-format on */
 
 typedef struct {
     OrtCustomOp base; /* first, so that a pointer to it is a pointer to the whole */
@@ -112,8 +116,7 @@ static OrtMemType ORT_CALL input_memory(const OrtCustomOp *base, size_t index) {
 }
 
 static size_t ORT_CALL output_count(const OrtCustomOp *base) {
-    (void)base;
-    return 1;
+    return 1 + op_of(base)->optional_outputs;
 }
 
 static ONNXTensorElementDataType ORT_CALL output_type(const OrtCustomOp *base, size_t index) {
@@ -123,8 +126,8 @@ static ONNXTensorElementDataType ORT_CALL output_type(const OrtCustomOp *base, s
 
 static OrtCustomOpInputOutputCharacteristic ORT_CALL output_need(const OrtCustomOp *base,
                                                                  size_t index) {
-    (void)base, (void)index;
-    return INPUT_OUTPUT_REQUIRED;
+    (void)base;
+    return index ? INPUT_OUTPUT_OPTIONAL : INPUT_OUTPUT_REQUIRED;
 }
 
 #define DECLARE(op) extern const LutOp op;

@@ -35,6 +35,16 @@ OrtStatus *lut_read_float(const OrtKernelInfo *info, const char *name, float *va
     return NULL;
 }
 
+int64_t lut_int_or(const OrtKernelInfo *info, const char *name, int64_t fallback) {
+    int64_t value;
+    return failed(lut_ort->KernelInfoGetAttribute_int64(info, name, &value)) ? fallback : value;
+}
+
+float lut_float_or(const OrtKernelInfo *info, const char *name, float fallback) {
+    float value;
+    return failed(lut_ort->KernelInfoGetAttribute_float(info, name, &value)) ? fallback : value;
+}
+
 OrtStatus *lut_read_choice(const OrtKernelInfo *info, const char *name, const char *choices,
                            int *position) {
     char text[32];
@@ -109,14 +119,22 @@ OrtStatus *lut_input(OrtKernelContext *context, size_t index, LutTensor *tensor)
     return status;
 }
 
-OrtStatus *lut_output(OrtKernelContext *context, const int64_t *dims, size_t rank, float **data) {
+OrtStatus *lut_output_at(OrtKernelContext *context, size_t index, const int64_t *dims, size_t rank,
+                         float **data) {
+    size_t outputs;
     OrtValue *value = NULL;
-    void *memory;
-    LUT_TRY(lut_ort->KernelContext_GetOutput(context, 0, dims, rank, &value));
-    if (!value) return lut_error("the node has no output");
-    LUT_TRY(lut_ort->GetTensorMutableData(value, &memory));
+    void *memory = NULL;
+    LUT_TRY(lut_ort->KernelContext_GetOutputCount(context, &outputs));
+    if (index < outputs)
+        LUT_TRY(lut_ort->KernelContext_GetOutput(context, index, dims, rank, &value));
+    if (!value && index == 0) return lut_error("the node has no output");
+    if (value) LUT_TRY(lut_ort->GetTensorMutableData(value, &memory));
     *data = memory;
     return NULL;
+}
+
+OrtStatus *lut_output(OrtKernelContext *context, const int64_t *dims, size_t rank, float **data) {
+    return lut_output_at(context, 0, dims, rank, data);
 }
 
 OrtStatus *lut_parallel_for(OrtKernelContext *context, void (*task)(void *job, size_t index),

@@ -8,14 +8,15 @@
 #include "common/cpu.h"
 #include "common/ort_api.h"
 
-enum { LUT_MAX_INPUTS = 8, LUT_MAX_RANK = 64 };
+enum { LUT_MAX_INPUTS = 16, LUT_MAX_RANK = 64 };
 
-/* An op with one float32 output. Its state is `state_size` zeroed bytes that the binding owns.
+/* An op with float32 outputs. Its state is `state_size` zeroed bytes that the binding owns.
  * The binding puts the op's name before every error message. */
 typedef struct {
     const char *name;
     size_t inputs, required_inputs; /* the optional ones come last */
     ONNXTensorElementDataType input_types[LUT_MAX_INPUTS];
+    size_t optional_outputs; /* after the first, which is required */
     size_t state_size;
     OrtStatus *(*create)(void *state, const OrtKernelInfo *info, LutIsa isa);
     /* May run on several threads at once. */
@@ -49,6 +50,9 @@ lut_error(const char *format, ...);
 /* Attributes. One that is missing or of another type is an error, unless it says otherwise. */
 OrtStatus *lut_read_int(const OrtKernelInfo *info, const char *name, int64_t *value);
 OrtStatus *lut_read_float(const OrtKernelInfo *info, const char *name, float *value);
+/* These give `fallback` for an attribute that is missing. */
+int64_t lut_int_or(const OrtKernelInfo *info, const char *name, int64_t fallback);
+float lut_float_or(const OrtKernelInfo *info, const char *name, float fallback);
 /* A string out of `choices`, which reads "first|second|third", as its position. */
 OrtStatus *lut_read_choice(const OrtKernelInfo *info, const char *name, const char *choices,
                            int *position);
@@ -63,6 +67,9 @@ OrtStatus *lut_read_table(const OrtKernelInfo *info, const char *name, size_t co
 
 OrtStatus *lut_input(OrtKernelContext *context, size_t index, LutTensor *tensor);
 OrtStatus *lut_output(OrtKernelContext *context, const int64_t *dims, size_t rank, float **data);
+/* Gives NULL for an optional output that the node leaves out, and may for an empty one. */
+OrtStatus *lut_output_at(OrtKernelContext *context, size_t index, const int64_t *dims, size_t rank,
+                         float **data);
 
 /* Calls task(job, 0) to task(job, tasks - 1) on the session's thread pool, and waits. */
 OrtStatus *lut_parallel_for(OrtKernelContext *context, void (*task)(void *job, size_t index),

@@ -43,6 +43,8 @@ typedef enum {
 } OrtCustomOpInputOutputCharacteristic;
 typedef enum {
     ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT = 1,
+    ONNX_TENSOR_ELEMENT_DATA_TYPE_INT8 = 3,
+    ONNX_TENSOR_ELEMENT_DATA_TYPE_INT32 = 6,
     ONNX_TENSOR_ELEMENT_DATA_TYPE_INT64 = 7,
     ONNX_TENSOR_ELEMENT_DATA_TYPE_BOOL = 9
 } ONNXTensorElementDataType;
@@ -90,7 +92,7 @@ struct OrtApi {
     ORT_SLOT(OrtStatus *, KernelInfoGetAttribute_int64, const OrtKernelInfo *, const char *name, int64_t *);
     ORT_SLOT(OrtStatus *, KernelInfoGetAttribute_string, const OrtKernelInfo *, const char *name, char *, size_t *size);
     ORT_SLOT(OrtStatus *, KernelContext_GetInputCount, const OrtKernelContext *, size_t *);
-    ORT_SKIP(89, 89);
+    ORT_SLOT(OrtStatus *, KernelContext_GetOutputCount, const OrtKernelContext *, size_t *);
     ORT_SLOT(OrtStatus *, KernelContext_GetInput, const OrtKernelContext *, size_t index, const OrtValue **);
     ORT_SLOT(OrtStatus *, KernelContext_GetOutput, OrtKernelContext *, size_t index, const int64_t *dims, size_t rank, OrtValue **);
     ORT_SLOT(void, ReleaseEnv, OrtEnv *);
