@@ -22,6 +22,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 $(DEMO)/model.onnx: | $(VENV)/has-demo
 	$(BIN)/python -m models minilm -o $(DEMO)

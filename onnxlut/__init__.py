@@ -13,29 +13,29 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 __version__ = VERSION
 
 if TYPE_CHECKING:
-    from onnxlut.inspection import Inspection, inspect
-    from onnxlut.methods import softmax
+    from onnxlut.arithmetic.softmax import softmax
     from onnxlut.parity.result import VerifyResult
     from onnxlut.parity.verifying import verify
-    from onnxlut.plan import Plan
-    from onnxlut.report import RewriteReport
-    from onnxlut.rewriting import RewriteResult, rewrite
-    from onnxlut.runtime import library_path, session
+    from onnxlut.pipeline.inspection import Inspection, inspect
+    from onnxlut.pipeline.plan import Plan
+    from onnxlut.pipeline.report import RewriteReport
+    from onnxlut.pipeline.rewriting import RewriteResult, rewrite
+    from onnxlut.runtime.sessions import library_path, session
     from onnxlut.tuning.tuner import TuneResult, tune
 
 # Imported on first use, so that `onnxlut --help` does not wait for onnx and onnxruntime.
 _HOMES = {
-    "Inspection": "inspection",
-    "Plan": "plan",
-    "RewriteReport": "report",
-    "RewriteResult": "rewriting",
+    "Inspection": "pipeline.inspection",
+    "Plan": "pipeline.plan",
+    "RewriteReport": "pipeline.report",
+    "RewriteResult": "pipeline.rewriting",
     "TuneResult": "tuning.tuner",
     "VerifyResult": "parity.result",
-    "inspect": "inspection",
-    "library_path": "runtime",
-    "rewrite": "rewriting",
-    "session": "runtime",
-    "softmax": "methods",
+    "inspect": "pipeline.inspection",
+    "library_path": "runtime.sessions",
+    "rewrite": "pipeline.rewriting",
+    "session": "runtime.sessions",
+    "softmax": "arithmetic.softmax",
     "tune": "tuning.tuner",
     "verify": "parity.verifying",
 }

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from onnxlut.files.load import ModelSource
-from onnxlut.files.text import printable
+from onnxlut.model.files.load import ModelSource
+from onnxlut.model.files.text import printable
 from onnxlut.parity.feeds import Inputs
 from onnxlut.parity.reports.tables import feed_summary
 from onnxlut.parity.result import VerifyResult

@@ -6,8 +6,8 @@ from click.testing import CliRunner
 
 import onnxlut
 from onnxlut.cli import main
-from onnxlut.protos import all_nodes
-from onnxlut.runtime import quiet_options
+from onnxlut.model.protos import all_nodes
+from onnxlut.runtime.sessions import quiet_options
 
 BACKENDS = ("graph", "op", "fused")
 DIVIDING = {"Softmax", "Div", "Reciprocal", "Exp", "Log", "Pow", "Mod"}

@@ -13,7 +13,7 @@ import onnx
 from scipy.special import softmax
 
 import onnxlut
-from onnxlut.methods.attention import BLOCK, attention
+from onnxlut.arithmetic.attention import BLOCK, attention
 from tools.evaluation.runtime import Array
 from tools.evaluation.tasks.audio import log_mel, speak
 from tools.evaluation.tasks.detection import pixels

@@ -26,9 +26,9 @@ import onnxruntime as ort
 from numpy.typing import NDArray
 
 import onnxlut
-from onnxlut.methods import make_method
-from onnxlut.methods.attention import FEW_QUERIES
-from onnxlut.runtime import load_failure
+from onnxlut.arithmetic.attention import FEW_QUERIES
+from onnxlut.arithmetic.softmax import make_method
+from onnxlut.runtime.sessions import load_failure
 from tools.timing import Call, fastest, processor, race
 
 SHAPES = (

@@ -24,8 +24,8 @@ from onnxruntime.quantization import quantize_dynamic
 from onnxruntime.transformers.optimizer import optimize_model
 
 import onnxlut
-from onnxlut.plan import Quantization
-from onnxlut.quantize import quantize_file
+from onnxlut.pipeline.rewriting import quantize_file
+from onnxlut.quantize.settings import Quantization
 from tools.timing import Call, fastest, processor
 
 Feeds = dict[str, NDArray[Any]]

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 import onnxlut
 from onnxlut.choices import BITS, METHODS
-from onnxlut.runtime import load_failure
+from onnxlut.runtime.sessions import load_failure
 from tools.timing import Call, processor, race
 
 SHAPES = ("12x128x128", "12x197x197", "12x384x384")

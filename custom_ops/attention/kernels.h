@@ -1,4 +1,4 @@
-/* The kernels: one an instruction set, all giving the bits of onnxlut/methods/attention.py.
+/* The kernels: one an instruction set, all giving the bits of onnxlut/arithmetic/attention.py.
  * They never allocate, and touch nothing outside their tensors and scratch. */
 #ifndef ONNXLUT_ATTENTION_KERNELS_H
 #define ONNXLUT_ATTENTION_KERNELS_H

@@ -13,7 +13,7 @@ from onnxlut.cli.tables import tables
 from onnxlut.cli.tune import tune
 from onnxlut.cli.verify import verify
 from onnxlut.errors import OnnxlutError
-from onnxlut.files.text import printable
+from onnxlut.model.files.text import printable
 from onnxlut.version import VERSION
 
 _INTERRUPTED = 130

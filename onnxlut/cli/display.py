@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import click
 
-from onnxlut.files.text import printable
+from onnxlut.model.files.text import printable
 
 _SECONDS_BETWEEN_LINES = 5
 _UNWRAPPED = 100_000

@@ -7,12 +7,12 @@ import click
 
 from onnxlut.cli import display, options
 from onnxlut.cli.display import count, say
-from onnxlut.files.text import to_json
+from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
-    from onnxlut.inspection import Inspection
-    from onnxlut.plan import Plan
-    from onnxlut.report import SiteReport
+    from onnxlut.ops.site import SiteReport
+    from onnxlut.pipeline.inspection import Inspection
+    from onnxlut.pipeline.plan import Plan
 
 
 @click.command()
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 def inspect(model: Path, as_json: bool, **rest: Any) -> None:
     """List each softmax in MODEL, what rewrite would do with it, and what else divides."""
-    from onnxlut import inspection
+    from onnxlut.pipeline import inspection
 
     result = inspection.inspect(model, **rest)
     if as_json:

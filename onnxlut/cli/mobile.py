@@ -7,12 +7,12 @@ import click
 
 from onnxlut.cli import display, options
 from onnxlut.cli.display import count, say
-from onnxlut.files.staging import check_text_outputs, write_text
-from onnxlut.files.text import to_json
+from onnxlut.model.files.staging import check_text_outputs, write_text
+from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
-    from onnxlut.mobile import PackagedModel
-    from onnxlut.mobile.accelerators import Split
+    from onnxlut.packaging import PackagedModel
+    from onnxlut.packaging.accelerators import Split
 
 _OPS_SHOWN = 3
 
@@ -37,7 +37,7 @@ def mobile(
     report_path: Path | None,
 ) -> None:
     """Package MODEL, a file or a folder, as .ort for ONNX Runtime Mobile on ARM."""
-    from onnxlut.mobile import Check, package
+    from onnxlut.packaging import Check, package
     from onnxlut.parity.shapes import parse_shapes
 
     if not check and (inputs or shapes):

@@ -10,11 +10,11 @@ from click.core import ParameterSource
 from onnxlut import choices
 from onnxlut.cli import display, options
 from onnxlut.cli.display import count, say
-from onnxlut.files.staging import check_text_outputs, write_text
-from onnxlut.files.text import to_json
+from onnxlut.model.files.staging import check_text_outputs, write_text
+from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
-    from onnxlut.report import RewriteReport
+    from onnxlut.pipeline.report import RewriteReport
 
 _NAMES_SHOWN = 3
 _OUTSIDE_A_PLAN = ("plan", "check", "external_data")
@@ -72,8 +72,8 @@ def rewrite(
     **rest: Any,
 ) -> None:
     """Quantize MODEL, a file or a folder, and replace each softmax with table look-ups."""
-    from onnxlut import rewriting
-    from onnxlut.files.save import data_path, output_path
+    from onnxlut.model.files.save import data_path, output_path
+    from onnxlut.pipeline import rewriting
 
     given = [name for name in rest if ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE]
     if rest["plan"] and (clashing := [name for name in given if name not in _OUTSIDE_A_PLAN]):

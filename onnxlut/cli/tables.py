@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from onnxlut import choices
 from onnxlut.cli import options
-from onnxlut.files.staging import check_text_outputs, write_text
+from onnxlut.model.files.staging import check_text_outputs, write_text
 
 _SIZE = click.IntRange(min=1)
 
@@ -33,10 +33,10 @@ def tables(
     **settings: Any,
 ) -> None:
     """Write a method's tables, and test vectors, for hardware and firmware."""
+    from onnxlut.arithmetic.softmax import make_method
     from onnxlut.hardware import export
     from onnxlut.hardware.formats import WRITERS
     from onnxlut.hardware.scores import read_scores, sample_scores
-    from onnxlut.methods import make_method
 
     sized = any(ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE for name in ("rows", "length"))
     if (sized or scores) and not vectors:

@@ -9,7 +9,7 @@ from onnxlut.cli import display, options
 from onnxlut.cli.display import count, say
 from onnxlut.cli.parity_options import parity_options
 from onnxlut.cli.rewrite import print_summary
-from onnxlut.files.staging import refuse_overwrite
+from onnxlut.model.files.staging import refuse_overwrite
 
 if TYPE_CHECKING:
     from onnxlut.tuning.tuner import TuneResult

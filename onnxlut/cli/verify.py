@@ -9,8 +9,8 @@ from onnxlut import choices
 from onnxlut.cli import display, options
 from onnxlut.cli.display import say
 from onnxlut.cli.parity_options import parity_options
-from onnxlut.files.staging import check_text_outputs, write_text
-from onnxlut.files.text import to_json
+from onnxlut.model.files.staging import check_text_outputs, write_text
+from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
     from onnxlut.parity.result import VerifyResult

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from onnxlut.arithmetic.softmax import Method
+from onnxlut.arithmetic.softmax.numpy_primitives import Array
 from onnxlut.hardware.trace import Signal, Trace
-from onnxlut.methods import Method
-from onnxlut.methods.numpy_primitives import Array
 
 FORMAT_VERSION = 1
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from onnxlut.arithmetic.softmax.numpy_primitives import Array
 from onnxlut.hardware.export import Constant, Export
 from onnxlut.hardware.trace import Signal
-from onnxlut.methods.numpy_primitives import Array
 
 _COLUMNS = 100
 

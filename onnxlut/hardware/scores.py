@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from onnxlut.arithmetic.softmax.numpy_primitives import Array, as_float32
+from onnxlut.arithmetic.softmax.primitives import MAX_ROW_LENGTH
 from onnxlut.errors import InputError
-from onnxlut.methods.numpy_primitives import Array, as_float32
-from onnxlut.methods.primitives import MAX_ROW_LENGTH
 from onnxlut.parity.array_files import read_npy
 
 MAX_ELEMENTS = 2 * MAX_ROW_LENGTH

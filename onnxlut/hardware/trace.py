@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnxlut.methods import Method
-from onnxlut.methods.numpy_primitives import Array, NumpyPrimitives
-from onnxlut.methods.primitives import Table
+from onnxlut.arithmetic.softmax import Method
+from onnxlut.arithmetic.softmax.numpy_primitives import Array, NumpyPrimitives
+from onnxlut.arithmetic.softmax.primitives import Table
 
 
 @dataclass(frozen=True)

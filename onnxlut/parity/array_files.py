@@ -2,21 +2,22 @@
 
 import base64
 import io
-import json
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
 
+import ijson
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 
 from onnxlut.errors import InputError
-from onnxlut.files.text import MAX_JSON_BYTES, read_lines
+from onnxlut.model.files.text import MAX_JSON_BYTES, read_json, read_lines
 from onnxlut.parity.interface import Array, Feed
 
 MAX_FEED_BYTES = 8 << 30
@@ -104,47 +105,28 @@ def _json_array(value: Any, label: str) -> Array:
 
 def _json_items(path: Path) -> Iterator[Any]:
     """The items of a JSON list, read one at a time. A lone object counts as a list of one."""
-    pieces, text, number = read_lines(path), "", 1
+    done = 0
+    try:
+        for item in _streamed(path):
+            yield item
+            done += 1
+    except ijson.JSONError:
+        # Python's reader also takes the NaN and Infinity that it writes, and says where a fault is.
+        document = read_json(path)
+        yield from document[done:] if isinstance(document, list) else [document][done:]
 
-    def read_more() -> bool:
-        nonlocal text
-        parts, wanted = [text], len(text) + 1
-        while wanted > 0 and (piece := next(pieces, None)):
-            parts.append(piece)
-            wanted -= len(piece)
-        text = "".join(parts).lstrip()
-        if len(text) > MAX_JSON_BYTES:
+
+def _streamed(path: Path) -> Iterator[Any]:
+    lines = (line.encode() for line in read_lines(path))
+    first = next((line for line in lines if line.strip()), b" ")
+    items, pending = ijson.sendable_list(), 0
+    parser = ijson.items_coro(items, "item" if first.lstrip().startswith(b"[") else "", use_float=True)
+    for line in chain([first], lines):
+        parser.send(line)
+        pending = 0 if items else pending + len(line)
+        if pending > MAX_JSON_BYTES:
             raise InputError(f"{path} has an item over the limit of {MAX_JSON_BYTES >> 30} GB")
-        return len(parts) > 1
-
-    def take(marks: str) -> str:
-        nonlocal text
-        text = text.lstrip()
-        while not text and read_more():
-            pass
-        mark = text[:1] if text[:1] in marks else ""
-        text = text[len(mark) :]
-        return mark
-
-    in_list = take("[")
-    closed = bool(in_list and take("]"))
-    while not closed:
-        take("")
-        try:
-            item, end = json.JSONDecoder().raw_decode(text)
-        except (ValueError, RecursionError) as error:
-            if isinstance(error, ValueError) and read_more():
-                continue
-            raise InputError(
-                f"{path} is not valid JSON in item {number}: {getattr(error, 'msg', 'it nests too deeply')}"
-            ) from None
-        text = text[end:]
-        yield item
-        number += 1
-        mark = take(",]") if in_list else "]"
-        if not mark:
-            raise InputError(f"{path} is not valid JSON, or is truncated: its list does not go on or end")
-        closed = mark == "]"
-    take("")
-    if text:
-        raise InputError(f"{path} is not valid JSON: there is more after its end")
+        yield from items
+        items.clear()
+    parser.close()
+    yield from items

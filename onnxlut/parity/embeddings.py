@@ -5,20 +5,10 @@ from dataclasses import dataclass, field
 
 from onnx import ModelProto
 
-from onnxlut.graph.scope import Scope, Scopes
+from onnxlut.model.flow import Flow
+from onnxlut.model.matching import source
+from onnxlut.model.scope import Scope, Scopes
 
-_KEEP_VALUES = (
-    "Cast",
-    "Identity",
-    "Reshape",
-    "Flatten",
-    "Squeeze",
-    "Unsqueeze",
-    "Expand",
-    "Slice",
-    "Transpose",
-)
-_LONGEST_CHAIN = 16
 # For each op, pairs of an input with indices and the input with their table.
 _LOOK_UPS = {
     "Gather": [(1, 0)],
@@ -45,11 +35,11 @@ def find_embeddings(model: ModelProto) -> Embeddings:
             for indices, table in _LOOK_UPS.get(node.op_type, []):
                 if max(indices, table) >= len(node.input):
                     continue
-                home, name = _origin(scope, node.input[table], "DequantizeLinear", "Identity", "Cast")
+                home, name = _origin(scope, node.input[table], Flow.COPY)
                 stored = home.initializers.get(name) if home else None
-                home, source = _origin(scope, node.input[indices], *_KEEP_VALUES)
-                if stored and stored.dims and home and home.parent is None and source in home.inputs:
-                    found.rows[source] = min(stored.dims[0], found.rows.get(source, stored.dims[0]))
+                home, ids = _origin(scope, node.input[indices], Flow.LAYOUT | Flow.REPEAT | Flow.SLICE)
+                if stored and stored.dims and home and home.parent is None and ids in home.inputs:
+                    found.rows[ids] = min(stored.dims[0], found.rows.get(ids, stored.dims[0]))
     positions += [rows for name, rows in found.rows.items() if "position" in name]
     if positions := [rows for rows in positions if rows > 1]:
         # RoBERTa and BART spend two rows on an offset.
@@ -57,11 +47,6 @@ def find_embeddings(model: ModelProto) -> Embeddings:
     return found
 
 
-def _origin(scope: Scope, name: str, *through: str) -> tuple[Scope | None, str]:
-    for _ in range(_LONGEST_CHAIN):
-        home = scope.home(name)
-        node = home.producer(name, *through) if home else None
-        if node is None:
-            break
-        name = node.input[0]
+def _origin(scope: Scope, name: str, through: Flow) -> tuple[Scope | None, str]:
+    name, _ = source(scope, name, through | Flow.ROUND)
     return scope.home(name), name

@@ -9,7 +9,7 @@ from typing import Any
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
-from onnxlut.files.load import StrPath
+from onnxlut.model.files.load import StrPath
 from onnxlut.parity import array_files
 from onnxlut.parity.interface import Feed, fit, input_ports
 from onnxlut.parity.shapes import Shapes

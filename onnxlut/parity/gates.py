@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
-from onnxlut.graph.scope import Scopes
+from onnxlut.model.protos import FLOAT_TYPES, matches
+from onnxlut.model.scope import Scopes
 from onnxlut.parity.embeddings import find_embeddings
 from onnxlut.parity.interface import output_ports
 from onnxlut.parity.metrics import Metrics
-from onnxlut.plan import matches
-from onnxlut.protos import FLOAT_TYPES
 
 # One limit for every output, or limits by output name or glob, where the last match wins and
 # None turns the gate off.

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from onnx import ModelProto, ValueInfoProto
 
 from onnxlut.errors import InputError
-from onnxlut.graph.facts import declared
-from onnxlut.graph.propagation import Dims
-from onnxlut.protos import stored_names, type_name
+from onnxlut.model.facts import declared
+from onnxlut.model.propagation import Dims
+from onnxlut.model.protos import stored_names, type_name
 
 Array = NDArray[Any]
 Feed = dict[str, Array]

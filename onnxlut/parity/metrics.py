@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from onnxlut.arithmetic.noise import decibels
 from onnxlut.parity.interface import Array, shape_text
 
-# JSON has no infinity, so equal outputs get this.
-MAX_DECIBELS = 200.0
 _CHUNK = 1 << 18
 _HUGE = 1e30
 _MASK = -9999
@@ -33,12 +32,6 @@ class Metrics:
     kl: float | None = None
     worst_feed_sqnr_db: float | None = None
     fault: str | None = None  # What fails whatever the gates are, such as a new NaN.
-
-
-def decibels(signal: float, noise: float) -> float:
-    if noise == 0 or signal == 0:
-        return MAX_DECIBELS if noise == 0 else -MAX_DECIBELS
-    return max(-MAX_DECIBELS, min(MAX_DECIBELS, 10 * (math.log10(signal) - math.log10(noise))))
 
 
 def _arrays(value: Any) -> list[Array]:

@@ -3,17 +3,20 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from onnxlut.ops.measuring import SiteError, worst
 from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.metrics import Metrics
-from onnxlut.parity.site_error import SiteError
-from onnxlut.plan import Plan
+from onnxlut.pipeline.plan import Plan
 
 SCHEMA_VERSION = 1
 
 
 @dataclass
 class OutputParity:
-    """`quantization` and `tables` are the metrics with only that change made to the original."""
+    """`quantization` and `tables` are the metrics with only that change made to the original.
+
+    `kinds` splits the tables' part by the kind of op.
+    """
 
     name: str
     kind: str
@@ -22,6 +25,7 @@ class OutputParity:
     failures: list[str]
     quantization: Metrics | None = None
     tables: Metrics | None = None
+    kinds: dict[str, Metrics] = field(default_factory=dict)
 
     @classmethod
     def judged(cls, name: str, gates: OutputGates, metrics: Metrics) -> "OutputParity":
@@ -39,7 +43,8 @@ class OutputParity:
 class VerifyResult:
     """`blame` names the causes of a failure, the largest first.
 
-    They are "quantization", "table range", "table precision", "fused attention", "runtime" and "other".
+    They are "quantization", "table range", "table precision", "fused attention", "runtime" and "other",
+    or the kind of another op that was replaced.
     """
 
     original: str | None
@@ -53,6 +58,7 @@ class VerifyResult:
     blame: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    other_sites: dict[str, list[SiteError]] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -64,9 +70,7 @@ class VerifyResult:
 
     @property
     def worst_site(self) -> SiteError | None:
-        return min(
-            (s for s in self.sites if s.sqnr_db is not None), key=lambda s: s.sqnr_db or 0, default=None
-        )
+        return worst(self.sites)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -75,5 +79,10 @@ class VerifyResult:
             **vars(self),
             "plan": self.plan.to_dict() if self.plan else None,
             "outputs": [output.to_dict() for output in self.outputs],
-            "sites": [{k: v for k, v in vars(site).items() if k != "picture"} for site in self.sites],
+            "sites": _as_json(self.sites),
+            "other_sites": {kind: _as_json(sites) for kind, sites in self.other_sites.items()},
         }
+
+
+def _as_json(sites: list[SiteError]) -> list[dict[str, Any]]:
+    return [{key: value for key, value in vars(site).items() if key != "picture"} for site in sites]

@@ -10,8 +10,8 @@ import numpy as np
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
-from onnxlut.files.weights import Model
-from onnxlut.graph.scope import Scopes
+from onnxlut.model.files.weights import Model
+from onnxlut.model.scope import Scopes
 from onnxlut.parity.embeddings import Embeddings, find_embeddings
 from onnxlut.parity.interface import Array, Feed, Port, input_ports
 from onnxlut.parity.shapes import CACHE_SWITCH, Shapes, Sizes

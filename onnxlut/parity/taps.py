@@ -7,48 +7,38 @@ shape, and the rows. One stream needs only one more output on each If, Loop, Sca
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from onnx import FunctionProto, GraphProto, ModelProto, NodeProto, TensorProto, helper
 
-from onnxlut.graph.editor import Editor
-from onnxlut.graph.fragment import END, Fragment
-from onnxlut.graph.scope import Scope, ScopeKey, Scopes
+from onnxlut.model.editor import Editor
+from onnxlut.model.fragment import END, Fragment
+from onnxlut.model.protos import FunctionId, function_id, is_op, optional
+from onnxlut.model.scope import Scope, ScopeKey, Scopes
+from onnxlut.ops.measuring import Sample, Tap
 from onnxlut.parity.interface import Array
-from onnxlut.protos import FunctionId, function_id, is_op, optional
 
 OLDEST_OPSET = 11
-_SAMPLE_ELEMENTS = 1 << 20
 
 
-@dataclass
-class Sample:
-    """Every `stride`-th row of a tensor of `shape`, flattened at the tap's axis."""
-
-    tap: int
-    shape: tuple[int, ...]
-    stride: int
-    rows: Array
-
-
-def record(f: Fragment, tap: int, value: str, axis: int) -> str:
+def record(f: Fragment, number: int, tap: Tap) -> str:
+    value, axis = tap.value, tap.axis
     shape = f.op("Shape", value)
-    stride = f.op("Add", f.op("Div", f.op("Size", value), f.ints(_SAMPLE_ELEMENTS)), f.ints(1))
+    stride = f.op("Add", f.op("Div", f.op("Size", value), f.ints(tap.elements)), f.ints(1))
     rows = f.op("Flatten", f.cast(value, TensorProto.FLOAT), axis=axis)
     rows = f.op("Slice", rows, f.ints(0), f.ints(END), f.ints(0), stride)
-    header = f.concat(f.ints(tap), stride, f.op("Shape", rows), f.op("Shape", shape), shape)
+    header = f.concat(f.ints(number), stride, f.op("Shape", rows), f.op("Shape", shape), shape)
     return f.concat(f.cast(header, TensorProto.FLOAT), f.op("Reshape", rows, f.ints(-1)))
 
 
-def decode(stream: Array) -> Iterator[Sample]:
+def decode(stream: Array) -> Iterator[tuple[int, Sample]]:
     position = 0
     while position < len(stream):
         tap, stride, count, width, rank = map(int, stream[position : position + 5])
         start = position + 5 + rank
         position = start + math.prod((count, width))
         shape = tuple(map(int, stream[start - rank : start]))
-        yield Sample(tap, shape, stride, stream[start:position].reshape(count, width))
+        yield tap, Sample(shape, stride, stream[start:position].reshape(count, width))
 
 
 def expose(model: ModelProto, records: Mapping[ScopeKey, Sequence[str]]) -> str | None:

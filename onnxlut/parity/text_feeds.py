@@ -11,7 +11,7 @@ import numpy as np
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
-from onnxlut.files.text import read_json, read_lines
+from onnxlut.model.files.text import read_json, read_lines
 from onnxlut.parity.embeddings import find_embeddings
 from onnxlut.parity.interface import Feed, Port, input_ports
 from onnxlut.parity.shapes import CACHE_SWITCH, Shapes, Sizes, is_cache

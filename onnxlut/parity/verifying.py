@@ -6,21 +6,20 @@ from pathlib import Path
 
 from onnxlut.choices import RUNTIMES, check_choice
 from onnxlut.errors import InputError
-from onnxlut.files.load import ModelSource, StrPath, load
-from onnxlut.files.weights import Model
+from onnxlut.model.files.load import ModelSource, StrPath, load
 from onnxlut.parity.blame import explain
 from onnxlut.parity.feeds import Inputs, read_feeds
-from onnxlut.parity.gates import Limit, OutputGates, resolve_gates
+from onnxlut.parity.gates import Limit, resolve_gates
 from onnxlut.parity.interface import Feed, check_same_interface
-from onnxlut.parity.probe import Probe
 from onnxlut.parity.result import OutputParity, VerifyResult
-from onnxlut.parity.running import Outputs, Runner, Scorer, on_disk, ort_runner, reference_outputs
-from onnxlut.parity.runtimes import open_runner
+from onnxlut.parity.scoring import Scorer, reference_outputs
 from onnxlut.parity.shapes import Shapes
+from onnxlut.parity.split import Split
 from onnxlut.parity.synthetic import hidden_state_scales, synthetic_feeds
-from onnxlut.quantize import quantize
-from onnxlut.record import Record, read_record
-from onnxlut.transform import Progress, silent
+from onnxlut.pipeline.job import Progress, silent
+from onnxlut.pipeline.record import read_record
+from onnxlut.runtime.others import open_runner
+from onnxlut.runtime.runners import Runner, on_disk, ort_runner
 
 
 def verify(
@@ -78,7 +77,7 @@ def verify(
             expected = reference_outputs(reference, feed, result.feeds, result.synthetic)
             if split is None:  # Only now, so that a feed that does not fit is refused quickly.
                 progress("Preparing to split the error")
-                split = _Split(before, record, gates, folder, threads, result.notices)
+                split = Split(before, record, gates, folder, threads, result.notices)
             progress(f"Comparing: feed {result.feeds}")
             scorer.add(feed, expected)
             split.add(feed, expected)
@@ -94,55 +93,3 @@ def verify(
         result.notices.append(f"Ignored arrays that the model does not take: {', '.join(sorted(ignored))}.")
     explain(result, gates)
     return result
-
-
-class _Split:
-    """The original with only quantization, and with only the tables, remade from the record."""
-
-    def __init__(
-        self,
-        original: Model,
-        record: Record | None,
-        gates: dict[str, OutputGates],
-        folder: Path,
-        threads: int | None,
-        notices: list[str],
-    ) -> None:
-        self._probe: Probe | None = None
-        self._scorers: dict[str, Scorer] = {}
-        if record is None or read_record(original.proto, original.label):
-            return
-
-        def scorer(model: Model, part: str) -> Scorer:
-            return Scorer(
-                ort_runner(on_disk(model, folder / f"{part}.onnx"), f"the {part} part", threads), gates
-            )
-
-        try:
-            if any(site.replaced for site in record.sites):
-                probe = Probe.build(original, record.plan)
-                self._scorers["tables"], self._probe = scorer(probe.model, "tables"), probe
-            if record.weights_quantized and record.plan.quantization:
-                quantized = original.copy()
-                quantize(quantized, record.plan.quantization, silent)
-                self._scorers["quantization"] = scorer(quantized, "quantization")
-        except InputError as error:
-            notices.append(f"The error could not be split: {error}")
-
-    def add(self, feed: Feed, expected: Outputs) -> None:
-        for part, scorer in self._scorers.items():
-            outputs = scorer.add(feed, expected)
-            if part == "tables" and self._probe:
-                for meter, samples in self._probe.samples(outputs):
-                    meter.add(samples)
-
-    def report(self, result: VerifyResult) -> None:
-        for part, scorer in self._scorers.items():
-            metrics = scorer.metrics()
-            for output in result.outputs:
-                setattr(output, part, metrics[output.name])
-        result.sites = [meter.result() for meter in self._probe.meters] if self._probe else []
-        if idle := sum(site.rows == 0 for site in result.sites):
-            result.notices.append(
-                f"No feed reached {idle} of the {len(result.sites)} sites, so they are untested."
-            )

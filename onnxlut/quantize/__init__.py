@@ -1,27 +1,25 @@
 """ONNX Runtime's dynamic quantization, on the nodes where it is known to work."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 from onnx import NodeProto
 
-from onnxlut.files.load import ModelSource, StrPath, load
-from onnxlut.files.save import save
-from onnxlut.files.staging import staged
-from onnxlut.files.weights import Model
-from onnxlut.graph.editor import Editor
-from onnxlut.graph.opset import raise_opset
-from onnxlut.graph.scope import Scopes
-from onnxlut.plan import Quantization, matches
-from onnxlut.protos import opset_of
+from onnxlut.model.editor import Editor
+from onnxlut.model.files.weights import Model
+from onnxlut.model.marks import Mark
+from onnxlut.model.opset import raise_opset
+from onnxlut.model.protos import matches, op_name, opset_of
+from onnxlut.model.scope import Scopes
 from onnxlut.quantize.batches import Batch, batches
 from onnxlut.quantize.candidates import Candidate, find_candidates
 from onnxlut.quantize.ends import find_ends
 from onnxlut.quantize.row_scaling import Levelled, is_mlp_projection, level_rows
+from onnxlut.quantize.settings import Quantization
 
+KIND = "weights"
 # The first with DynamicQuantizeLinear.
 OLDEST_OPSET = 11
 # One scale for a table that holds a mask would flatten the rest. A mask is huge, or low and repeated.
@@ -38,6 +36,20 @@ class Selection:
     @property
     def weights(self) -> int:
         return len({weight.identity for c in self.chosen for weight in c.weights.values()})
+
+    def notices(self) -> Iterator[str]:
+        vocabularies = {c.weights[0].tensor.dims[0] for c in self.chosen if c.node.op_type == "Gather"}
+        wide = {rows for rows in vocabularies if rows > 8192}
+        heads = [
+            c.name for c in self.chosen if c.node.op_type == "MatMul" and wide & {*c.weights[1].tensor.dims}
+        ]
+        if heads:
+            yield (
+                f"The output layer {heads[0]} is quantized, which some language models take badly. "
+                "Check with `onnxlut verify`; `onnxlut tune` or --keep-float leaves it float."
+            )
+        for reason, count in self.left.items():
+            yield f"Did not quantize {'1 node' if count == 1 else f'{count} nodes'}: the weights {reason}."
 
 
 def select(model: Model, scopes: Scopes, settings: Quantization) -> Selection:
@@ -104,15 +116,8 @@ def quantize(model: Model, settings: Quantization, progress: Callable[[str], Non
         progress(f"Quantizing weights: {len(quantized)} of {len(parts)} nodes")
         quantized |= Batch(model, editor, batch).quantize(settings)
     for c, part in parts.items():
-        editor.replace(c.scope, c.node, [*part.before, *quantized[part.product], *part.after])
+        nodes = [*part.before, *quantized[part.product], *part.after]
+        editor.replace(c.scope, c.node, nodes, Mark(KIND, c.name, (op_name(c.node),)))
     editor.commit()
     model.drop_unused_blobs()
     return selection
-
-
-def quantize_file(source: ModelSource, output: StrPath, settings: Quantization | None = None) -> None:
-    """Quantize and leave softmax alone: the baseline that evaluations compare a rewrite with."""
-    model, path = load(source), Path(output)
-    quantize(model, settings or Quantization(), lambda _: None)
-    with staged(path.parent) as folder:
-        save(model, folder / path.name)

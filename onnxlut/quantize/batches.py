@@ -15,13 +15,13 @@ from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper
 from onnxruntime.quantization import QuantType, quantize_dynamic
 
 from onnxlut.errors import InputError, OutputError
-from onnxlut.files.load import PROTOBUF_LIMIT
-from onnxlut.files.weights import Model
-from onnxlut.graph.editor import Editor
-from onnxlut.graph.scope import Scope
-from onnxlut.plan import Quantization
-from onnxlut.protos import MICROSOFT
+from onnxlut.model.editor import Editor
+from onnxlut.model.files.load import PROTOBUF_LIMIT
+from onnxlut.model.files.weights import Model
+from onnxlut.model.protos import MICROSOFT
+from onnxlut.model.scope import Scope
 from onnxlut.quantize.candidates import Candidate, Weight
+from onnxlut.quantize.settings import Quantization
 
 _BATCH_ELEMENTS = 4 << 20
 _BATCH_NODES = 48

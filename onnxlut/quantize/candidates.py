@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from onnx import ModelProto, NodeProto, TensorProto
 
-from onnxlut.graph.editor import OUR_PREFIX
-from onnxlut.graph.lower import INFIX
-from onnxlut.graph.scope import Scope, Scopes, node_name
-from onnxlut.protos import FLOAT_TYPES, MICROSOFT, all_nodes, attribute, domain_of, is_op, type_name
+from onnxlut.model.editor import OUR_PREFIX
+from onnxlut.model.marks import read_mark
+from onnxlut.model.protos import FLOAT_TYPES, MICROSOFT, all_nodes, attribute, domain_of, is_op, type_name
+from onnxlut.model.scope import Scope, Scopes, node_name
 
 # The inputs that hold weights. The standard Attention has none: ONNX Runtime mistakes it for Microsoft's.
 _WEIGHT_INPUTS = {
@@ -52,10 +52,16 @@ class Candidate:
         return node_name(self.node)
 
     @property
+    def origin(self) -> str:
+        """Its name in the user's model, which is that of the fused op if it was opened from one."""
+        mark = read_mark(self.node)
+        return mark.site if mark else self.name
+
+    @property
     def aliases(self) -> list[str]:
         """All that a user may call it: the node, its output, its weights, the fused op that it was in."""
         weights = [weight.name for weight in self.weights.values()]
-        return [self.name, *self.node.output, *weights, self.name.partition(INFIX + "/")[0]]
+        return [self.name, *self.node.output, *weights, self.origin]
 
     def obstacle(self, per_channel: bool) -> str | None:
         """Why it stays float, as the end of "weights that ..."."""

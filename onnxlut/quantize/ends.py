@@ -6,7 +6,7 @@ has no norm after it, and a layer that reads a convolution's features has none b
 
 from onnx import NodeProto
 
-from onnxlut.graph.scope import Scope
+from onnxlut.model.scope import Scope
 from onnxlut.quantize.candidates import Candidate
 
 _LARGEST_SHARE = 0.01

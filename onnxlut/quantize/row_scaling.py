@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from onnx import NodeProto, TensorProto
 
-from onnxlut.graph.editor import Editor
-from onnxlut.graph.fragment import Fragment
-from onnxlut.protos import attribute, optional
+from onnxlut.model.editor import Editor
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.protos import attribute, optional
 from onnxlut.quantize.candidates import Candidate
 
 # Half an octave apart, from 2^23 down to 2^-8.

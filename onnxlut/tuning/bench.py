@@ -4,23 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from onnxlut import runtime
 from onnxlut.errors import InputError
-from onnxlut.files.weights import Model
+from onnxlut.model.files.weights import Model
+from onnxlut.ops.lowering import Choice
 from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.interface import Feed
 from onnxlut.parity.metrics import Metrics
-from onnxlut.parity.running import (
-    Outputs,
-    Runner,
-    Scorer,
-    budget_used,
-    on_disk,
-    ort_runner,
-    reference_outputs,
-)
-from onnxlut.plan import Choice, Plan
-from onnxlut.transform import transform
+from onnxlut.parity.scoring import Scorer, budget_used, reference_outputs
+from onnxlut.pipeline.job import Job
+from onnxlut.pipeline.passes import run_passes
+from onnxlut.pipeline.plan import Plan
+from onnxlut.runtime import sessions
+from onnxlut.runtime.runners import Outputs, Runner, on_disk, ort_runner
 
 MAX_FEEDS = 256
 MAX_REFERENCE_BYTES = 4 << 30
@@ -92,14 +87,13 @@ class Bench:
 
     def cost(self, original: Model, plan: Plan, examples: list[Example]) -> float:
         """The share of the allowance that `plan` uses."""
-        model = original.copy()
-        transform(model, _quickest(plan), partial=True)
+        model = run_passes(Job(original.copy(), _quickest(plan), strict_names=False)).model
         return budget_used(self.gates, self.measure(model, examples))
 
 
 def _quickest(plan: Plan) -> Plan:
     """The op gives the graph's bits in less time."""
-    if plan.default.backend != "graph" or not runtime.has_library():
+    if plan.default.backend != "graph" or not sessions.has_library():
         return plan
     sites = {name: Choice(choice.method, "op") for name, choice in plan.sites.items()}
     return replace(plan, default=Choice(plan.default.method, "op"), sites=sites)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from onnxlut.files.weights import Model
-from onnxlut.plan import Choice, Plan
-from onnxlut.quantize import quantize
-from onnxlut.transform import Progress, silent, transform
+from onnxlut.model.files.weights import Model
+from onnxlut.ops.lowering import Choice
+from onnxlut.pipeline.job import Job, Progress
+from onnxlut.pipeline.passes import run_passes
+from onnxlut.pipeline.plan import Plan
 from onnxlut.tuning import sites, weights
 from onnxlut.tuning.bench import Bench, Example
 from onnxlut.tuning.sites import Assignment
@@ -29,19 +30,17 @@ class Search:
         self._bench, self._original, self._base = bench, original, base
         self._examples, self._progress = examples, progress
         self._float = replace(base, quantization=None)
-        outcome = transform(original.copy(), self._float)
-        self._sites = [site.name for site in outcome.sites if site.replaced]
+        report = run_passes(Job(original.copy(), self._float)).report
+        self._sites = [site.name for site in report.sites if site.replaced]
         self._rungs = sites.ladder(base.default.backend)
         self._costs: dict[str, float] = {}
         self.units = weights.find_units(original, base)
         self.ranked = False
 
-    def _cost(self, plan: Plan, quantized: Model | None = None) -> float:
-        """`quantized` is the original with the plan's quantization done already."""
+    def _cost(self, plan: Plan) -> float:
         key = repr(plan)
         if key not in self._costs:
-            trial = replace(plan, quantization=None) if quantized else plan
-            self._costs[key] = self._bench.cost(quantized or self._original, trial, self._examples)
+            self._costs[key] = self._bench.cost(self._original, plan, self._examples)
         return self._costs[key]
 
     def _uniform(self, choice: Choice) -> Assignment:
@@ -67,14 +66,9 @@ class Search:
             weights.keeping(plan, kept) if len(kept) < len(self.units) else replace(plan, quantization=None)
         )
 
-        quantized = self._original.copy()
-        if plan.quantization:
-            quantize(quantized, plan.quantization, silent)
-        needs = sites.descend(
-            start, self._order, plan, lambda p: self._cost(p, quantized), target, self._progress
-        )
+        needs = sites.descend(start, self._order, plan, self._cost, target, self._progress)
         sharing = sites.assigned(plan, sites.shared(needs, plan.default.backend))
-        final = sharing if self._cost(sharing, quantized) <= target else sites.assigned(plan, needs)
+        final = sharing if self._cost(sharing) <= target else sites.assigned(plan, needs)
         return Candidate(final, needs, kept)
 
     def _weights_to_keep(self, plan: Plan, target: float) -> list[WeightSensitivity]:

@@ -5,17 +5,18 @@ from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
-from onnxlut.files.weights import Model
-from onnxlut.methods import make_method
+from onnxlut.model.files.weights import Model
+from onnxlut.ops import kinds, lowerings
+from onnxlut.ops.lowering import Choice
+from onnxlut.ops.op import Role
 from onnxlut.parity.probe import Probe
-from onnxlut.plan import Choice, Plan
-from onnxlut.transform import Progress
+from onnxlut.pipeline.job import Progress
+from onnxlut.pipeline.plan import Plan
 from onnxlut.tuning.bench import Bench, Example
 from onnxlut.tuning.weights import Cost
 
-# Most accurate first, each with smaller tables than the last. The other methods and widths take
-# as many bytes as one of these that is more accurate.
-_METHODS = (("exp2", 16), ("exp2", 8), ("rexp", 8), ("rexp", 4), ("rexp", 2))
+# A plan chooses a method for each site of this kind.
+(_KIND,) = kinds(Role.LISTED)
 _FEEDS_FOR_ORDER = 4
 
 Assignment = dict[str, Choice]
@@ -23,9 +24,8 @@ Assignment = dict[str, Choice]
 
 def ladder(backend: str) -> list[Choice]:
     """The choices for a site, from the most accurate to the most wanted."""
-    if backend == "fused":
-        return [*ladder("op")[:2], Choice(make_method(), "fused")]
-    return [Choice(make_method(name, bits), backend) for name, bits in _METHODS]
+    op, _ = lowerings(_KIND, backend)[0]
+    return op.ladder(backend)
 
 
 def assigned(plan: Plan, assignment: Assignment) -> Plan:
@@ -38,18 +38,18 @@ def assigned(plan: Plan, assignment: Assignment) -> Plan:
 
 def robustness(bench: Bench, original: Model, plan: Plan, examples: list[Example]) -> dict[Choice, list[str]]:
     """For each choice, the sites in order of how little it hurts their rows."""
-    probe, rungs = Probe.build(original, plan), ladder(plan.default.backend)
-    meters = {(rung, m.name): m.with_method(rung.method) for rung in rungs for m in probe.meters}
+    probe, rungs = Probe.build(original, plan, _KIND), ladder(plan.default.backend)
+    meters = {(rung, tapped.site.name): tapped.meter(rung) for rung in rungs for tapped in probe.sites}
     run = bench.runner(probe.model)
     for feed, _ in examples[:_FEEDS_FOR_ORDER]:
-        for meter, samples in probe.samples(run(feed)):
+        for tapped, samples in probe.samples(run(feed)):
             for rung in rungs:
-                meters[rung, meter.name].add(samples)
+                meters[rung, tapped.site.name].add(samples)
     quality = {key: meter.result().sqnr_db for key, meter in meters.items()}
     # A site that no feed reached has shown nothing, so it is never moved down.
     return {
         rung: sorted(
-            (meter.name for meter in probe.meters if quality[rung, meter.name] is not None),
+            (name for (choice, name), sqnr in quality.items() if choice == rung and sqnr is not None),
             key=lambda name: -(quality[rung, name] or 0),
         )
         for rung in rungs

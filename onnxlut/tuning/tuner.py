@@ -7,23 +7,26 @@ from pathlib import Path
 
 import onnx
 
-from onnxlut import runtime
+from onnxlut.arithmetic.softmax import make_method
 from onnxlut.errors import InputError
-from onnxlut.files.load import ModelSource, StrPath
-from onnxlut.files.save import data_path, output_path
-from onnxlut.files.staging import check_text_outputs, check_writable, refuse_overwrite
-from onnxlut.files.weights import Model
-from onnxlut.methods import make_method
+from onnxlut.model.files.load import ModelSource, StrPath
+from onnxlut.model.files.save import data_path, output_path
+from onnxlut.model.files.staging import check_text_outputs, check_writable, refuse_overwrite
+from onnxlut.model.files.weights import Model
+from onnxlut.ops.lowering import Choice
 from onnxlut.parity.feeds import Inputs, read_feeds
 from onnxlut.parity.gates import Limit, resolve_gates
 from onnxlut.parity.result import OutputParity
-from onnxlut.parity.running import on_disk, ort_runner
 from onnxlut.parity.shapes import Shapes
-from onnxlut.plan import Choice, Plan, Quantization, strings
-from onnxlut.record import read_record
-from onnxlut.report import RewriteReport
-from onnxlut.rewriting import RewriteResult, load_runnable, rewrite
-from onnxlut.transform import Progress, silent, transform
+from onnxlut.pipeline.job import Job, Progress, silent
+from onnxlut.pipeline.passes import run_passes
+from onnxlut.pipeline.plan import Plan, strings
+from onnxlut.pipeline.record import read_record
+from onnxlut.pipeline.report import RewriteReport
+from onnxlut.pipeline.rewriting import RewriteResult, load_runnable, rewrite
+from onnxlut.quantize.settings import Quantization
+from onnxlut.runtime import sessions
+from onnxlut.runtime.runners import on_disk, ort_runner
 from onnxlut.tuning.bench import Bench, Examples, gather_examples
 from onnxlut.tuning.search import Candidate, Search
 from onnxlut.tuning.weights import WeightSensitivity
@@ -93,7 +96,7 @@ def tune(
     filters = (only, strings(include, "include"), strings(exclude, "exclude"))
     base = Plan(Choice(make_method(), backend), "int", Quantization(reduce_range=reduce_range), *filters)
     if base.needs_library:
-        runtime.library_path()
+        sessions.library_path()
     progress("Reading the model")
     original = load_runnable(model)
     if read_record(original.proto, original.label):
@@ -160,8 +163,7 @@ def _destinations(
 def _check(
     bench: Bench, original: Model, candidate: Candidate, examples: Examples
 ) -> tuple[list[OutputParity], list[OutputParity]]:
-    model = original.copy()
-    transform(model, candidate.plan)
+    model = run_passes(Job(original.copy(), candidate.plan)).model
     searched, held_out = (
         [OutputParity.judged(name, bench.gates[name], m) for name, m in bench.measure(model, part).items()]
         for part in (examples.search, examples.held_out)

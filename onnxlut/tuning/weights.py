@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
-from onnxlut.files.weights import Model
-from onnxlut.graph.lower import INFIX
-from onnxlut.graph.scope import Scopes
-from onnxlut.plan import Plan
+from onnxlut.model.files.weights import Model
+from onnxlut.model.scope import Scopes
+from onnxlut.pipeline.job import Job, Progress
+from onnxlut.pipeline.passes import run_passes
+from onnxlut.pipeline.plan import Plan
 from onnxlut.quantize import select
 from onnxlut.quantize.candidates import is_quantized
-from onnxlut.transform import Progress, transform
 
 Cost = Callable[[Plan], float]
 
@@ -35,15 +35,14 @@ def find_units(original: Model, plan: Plan) -> list[WeightSensitivity]:
     """Nodes that share a weight are one unit: keeping one float keeps the float copy."""
     if plan.quantization is None or is_quantized(original.proto):
         return []
-    model = original.copy()
-    transform(model, replace(plan, quantization=None), partial=True)  # Opened attention has weights too.
+    # Opened attention has weights too.
+    model = run_passes(Job(original.copy(), replace(plan, quantization=None), only_kinds=())).model
     units: dict[object, WeightSensitivity] = {}
     for candidate in select(model, Scopes(model.proto), plan.quantization).chosen:
         weights = list(candidate.weights.values())
         unit = WeightSensitivity([], 3 * sum(weight.elements for weight in weights))
         unit = units.setdefault(weights[0].identity[:2], unit)
-        name = candidate.name.partition(INFIX + "/")[0]
-        unit.nodes += [] if name in unit.nodes else [name]
+        unit.nodes += [] if candidate.origin in unit.nodes else [candidate.origin]
     return list(units.values())
 
 

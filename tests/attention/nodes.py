@@ -6,9 +6,9 @@ import numpy as np
 from onnx import TensorProto, helper
 
 import onnxlut
-from onnxlut.methods import make_method
-from onnxlut.methods.attention import attention
-from onnxlut.runtime import quiet_options
+from onnxlut.arithmetic.attention import attention
+from onnxlut.arithmetic.softmax import make_method
+from onnxlut.runtime.sessions import quiet_options
 
 INPUTS = ("q", "k", "v", "bias", "mask")
 

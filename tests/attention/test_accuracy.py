@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from onnxlut.methods.attention import BLOCK, FEW_QUERIES, attention
+from onnxlut.arithmetic.attention import BLOCK, FEW_QUERIES, attention
 from tests.attention.cases import FILLS, LOWEST, as_bias, causal
 from tests.attention.nodes import Case, assert_same_bits, normal, sqnr
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import onnxlut
-from onnxlut.methods import make_method
-from onnxlut.runtime import load_failure
+from onnxlut.arithmetic.softmax import make_method
+from onnxlut.runtime.sessions import load_failure
 from tests.attention.cases import HEADS_LAST, LOWEST, as_bias, causal, named_cases, random_case
 from tests.attention.nodes import assert_same_bits, normal
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from onnxlut.arithmetic.attention import attention
 from onnxlut.errors import InputError
-from onnxlut.methods.attention import attention
-from onnxlut.runtime import load_failure
+from onnxlut.runtime.sessions import load_failure
 from tests.attention.nodes import Case, normal
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from onnxlut.methods import make_method
+from onnxlut.arithmetic.softmax import make_method
 from tests.native.nodes import forged
 
 BIG = np.finfo(np.float32).max

@@ -4,7 +4,7 @@ from unittest import mock
 import pytest
 
 import onnxlut
-from onnxlut.runtime import load_failure, quiet_options
+from onnxlut.runtime.sessions import load_failure, quiet_options
 from tests.native.nodes import forged
 
 ALL_KERNELS = ("scalar", "neon", "avx2", "avx512")

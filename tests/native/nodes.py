@@ -7,8 +7,8 @@ import numpy as np
 from onnx import TensorProto, helper
 
 import onnxlut
+from onnxlut.arithmetic.softmax import make_method
 from onnxlut.choices import BITS, METHODS
-from onnxlut.methods import make_method
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pytest
 
 import onnxlut
 from onnxlut.choices import BITS, METHODS
-from onnxlut.runtime import load_failure
+from onnxlut.runtime.sessions import load_failure
 from tests.native import cases
 from tests.native.nodes import Setting, assert_same_bits, forged
 

@@ -7,7 +7,7 @@ import pytest
 
 import onnxlut
 from onnxlut.testing import assert_parity
-from tests.rewrite.test_softmax_op import FUNCTIONS, NESTED
+from tests.ops.softmax.test_plain import FUNCTIONS, NESTED
 from tests.support import assert_refused, cli, language_model, normal, parse, run, sqnr, token_feed
 
 FEEDS = [token_feed(seed, length=96) for seed in range(2)]

@@ -6,11 +6,11 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
+from onnxlut.arithmetic.softmax import Method, make_method
 from onnxlut.choices import BITS, METHODS, OVERFLOWS
 from onnxlut.hardware import export
 from onnxlut.hardware.formats import to_hex
 from onnxlut.hardware.scores import sample_scores
-from onnxlut.methods import Method, make_method
 
 _TESTBENCH = Path(__file__).with_name("testbench.v")
 _PARAMETERS = ("method", "overflow", "entry_bits", "exponential_bits", "exp_entries", "sum_entries")

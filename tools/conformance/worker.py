@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from onnxlut.parity.runtimes import open_runner
+from onnxlut.runtime.others import open_runner
 from tools.conformance.install import PYTHON_PACKAGES
 from tools.conformance.jobs import Tensors, fetch, store
 

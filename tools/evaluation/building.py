@@ -8,8 +8,8 @@ from typing import Any
 import onnx
 
 import onnxlut
-from onnxlut.plan import Quantization
-from onnxlut.quantize import quantize_file
+from onnxlut.pipeline.rewriting import quantize_file
+from onnxlut.quantize.settings import Quantization
 from tools.evaluation.baselines import BASELINES, substitute
 from tools.evaluation.rows import HEAD, Row
 from tools.evaluation.runtime import graph_files, model_files

@@ -9,7 +9,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from onnxlut.methods import Method, make_method
+from onnxlut.arithmetic.softmax import Method, make_method
 
 # In the order of the C enums.
 KERNELS = ("scalar", "neon")

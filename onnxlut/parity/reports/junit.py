@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from xml.etree import ElementTree
 
-from onnxlut.files.text import printable
+from onnxlut.model.files.text import printable
 from onnxlut.parity.result import VerifyResult
 
 

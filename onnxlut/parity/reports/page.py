@@ -11,11 +11,11 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from onnxlut.files.text import printable
+from onnxlut.model.files.text import printable
+from onnxlut.ops.measuring import BINS_PER_OCTAVE, Picture, SiteError
 from onnxlut.parity.interface import Array
 from onnxlut.parity.reports import tables
 from onnxlut.parity.result import VerifyResult
-from onnxlut.parity.site_error import BINS_PER_OCTAVE, Picture, SiteError
 
 _COLOURS = np.array([(255, 255, 255), (158, 202, 225), (49, 130, 189), (8, 48, 107)])
 

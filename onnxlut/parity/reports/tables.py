@@ -1,8 +1,9 @@
 """The rows of a result, worded once for the terminal and the page."""
 
-from onnxlut.parity.metrics import MAX_DECIBELS, Metrics
+from onnxlut.arithmetic.noise import MAX_DECIBELS
+from onnxlut.ops.measuring import SiteError
+from onnxlut.parity.metrics import Metrics
 from onnxlut.parity.result import OutputParity, VerifyResult
-from onnxlut.parity.site_error import SiteError
 
 OUTPUT_HEADERS = ("Output", "Result", "SQNR dB", "Cosine", "Max error", "Top-1", "KL")
 SPLIT_HEADERS = ("Output", "Quantization alone", "Tables alone")

@@ -1,1 +1,0 @@
-"""What takes a softmax's place: standard ops, the softmax op, or the attention op."""

@@ -1,0 +1,112 @@
+"""Building the few nodes that replace one, spelled for the opset that they will live in.
+
+Only fragments pass through onnx-graphsurgeon. Its export drops metadata, so a user's model never does.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+import onnx_graphsurgeon as gs
+from numpy.typing import ArrayLike
+from onnx import NodeProto, TensorProto
+from onnx_graphsurgeon.exporters.onnx_exporter import OnnxExporter
+
+from onnxlut.model.editor import Editor
+from onnxlut.model.scope import Scope
+
+END = 2**63 - 1
+
+
+class Fragment:
+    """Values are names. Nodes that the final outputs do not need are dropped by `finish`."""
+
+    def __init__(self, editor: Editor, scope: Scope, prefix: str) -> None:
+        self.opset = scope.opset
+        self.in_function = isinstance(scope.root.body, onnx.FunctionProto)
+        self._editor, self._scope, self._prefix = editor, scope, prefix
+        self._graph = gs.Graph()
+        self._variables: dict[str, gs.Variable] = {"": gs.Variable.empty()}
+
+    def op(self, op_type: str, *inputs: str, domain: str | None = None, **attributes: Any) -> str:
+        name = self._editor.unique(f"{self._prefix}/{op_type}")
+        operands = [self._variable(value) for value in inputs]
+        self._graph.nodes.append(gs.Node(op_type, name, attributes, operands, [self._variable(name)], domain))
+        return name
+
+    def _variable(self, name: str) -> gs.Variable:
+        if name not in self._variables:
+            self._variables[name] = gs.Variable(name)
+        return self._variables[name]
+
+    def finish(self, outputs: Mapping[str, str]) -> list[NodeProto]:
+        """The nodes, given for each name that they must produce the value that takes it."""
+        for final, value in outputs.items():
+            variable = self._variable(value)
+            if not variable.inputs or variable.name != value:
+                variable = self._variable(self.op("Identity", value))
+            variable.name = final
+            self._graph.outputs.append(variable)
+        self._graph.cleanup()
+        return [OnnxExporter.export_node(node) for node in self._graph.nodes]
+
+    def constant(self, value: ArrayLike, element_type: int, hint: str = "") -> str:
+        array = np.asarray(value).astype(onnx.helper.tensor_dtype_to_np_dtype(element_type))
+        hint = hint or "_".join([array.dtype.name, *map(str, array.ravel()[:4])])
+        return self._editor.constant(self._scope, array, hint)
+
+    def ints(self, *values: int) -> str:
+        return self.constant(np.array(values, np.int64), TensorProto.INT64)
+
+    def cast(self, x: str, element_type: int) -> str:
+        return self.op("Cast", x, to=int(element_type))
+
+    def transpose(self, x: str, *perm: int) -> str:
+        return self.op("Transpose", x, perm=list(perm))
+
+    def concat(self, *values: str, axis: int = 0) -> str:
+        return self.op("Concat", *values, axis=axis)
+
+    def reduce_max(self, x: str, axis: int) -> str:
+        return self._with_axes("ReduceMax", 18, x, [axis])
+
+    def reduce_min(self, x: str, axis: int) -> str:
+        return self._with_axes("ReduceMin", 18, x, [axis])
+
+    def reduce_sum(self, x: str, axis: int, keepdims: bool = True) -> str:
+        return self._with_axes("ReduceSum", 13, x, [axis], keepdims=int(keepdims))
+
+    def unsqueeze(self, x: str, *axes: int) -> str:
+        return self._with_axes("Unsqueeze", 13, x, axes)
+
+    def _with_axes(self, op_type: str, input_since: int, x: str, axes: Sequence[int], **more: Any) -> str:
+        if self.opset >= input_since:
+            return self.op(op_type, x, self.ints(*axes), **more)
+        return self.op(op_type, x, axes=list(axes), **more)
+
+    def clip(self, x: str, low: float, high: float) -> str:
+        """Clip a float32 value."""
+        if self.opset < 11:
+            return self.op("Clip", x, min=float(low), max=float(high))
+        return self.op("Clip", x, *(self.constant(bound, TensorProto.FLOAT) for bound in (low, high)))
+
+    def slice(self, x: str, start: int, end: int, axis: int = 0) -> str:
+        if self.opset < 10:
+            return self.op("Slice", x, starts=[start], ends=[end], axes=[axis])
+        return self.op("Slice", x, self.ints(start), self.ints(end), self.ints(axis))
+
+    def size(self, x: str, axis: int) -> str:
+        """The length of an axis, as a scalar."""
+        return self.op("Gather", self.op("Shape", x), self.constant(axis, TensorProto.INT64))
+
+    def restore_shape(self, flat: str, like: str, may_be_empty: bool = True) -> str:
+        """Give a one-dimensional value the shape of `like`."""
+        shape = self.op("Shape", like)
+        if may_be_empty and self.opset >= 14:
+            return self.op("Reshape", flat, shape, allowzero=1)
+        if may_be_empty:
+            # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
+            ones = self.cast(self.op("Less", self.ints(0), shape), TensorProto.INT64)
+            flat = self.op("Expand", flat, ones)
+        return self.op("Reshape", flat, shape)

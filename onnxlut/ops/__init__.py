@@ -1,0 +1,27 @@
+"""One folder for each thing that we replace. Kinds are replaced in the order of `OPS`."""
+
+from typing import Any
+
+from onnxlut.choices import BACKENDS
+from onnxlut.ops.attention import Attention
+from onnxlut.ops.op import Op, Role
+from onnxlut.ops.softmax import Softmax
+
+OPS: list[Op[Any]] = [
+    Attention(),
+    Softmax(),
+]
+
+
+def kinds(*roles: Role) -> list[str]:
+    return list(dict.fromkeys(op.kind for op in OPS if op.role in roles))
+
+
+def ops_of(kind: str) -> list[Op[Any]]:
+    return [op for op in OPS if op.kind == kind]
+
+
+def lowerings(kind: str, backend: str) -> list[tuple[Op[Any], str]]:
+    """Each op and back end to try for a site: the one asked for, then the plainer ones."""
+    fallbacks = BACKENDS[BACKENDS.index(backend) :: -1]
+    return [(op, name) for name in fallbacks for op in ops_of(kind) if name in op.backends]

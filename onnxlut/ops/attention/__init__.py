@@ -1,0 +1,48 @@
+"""Attention: fused ops are opened to show their softmax, and whole blocks become one 8-bit custom op."""
+
+from collections.abc import Sequence
+
+from onnxlut.arithmetic.softmax import make_method
+from onnxlut.model.facts import Facts
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.scope import Scopes
+from onnxlut.ops.attention import fused, microsoft, standard
+from onnxlut.ops.attention.block import match_block
+from onnxlut.ops.lowering import Choice, Lowering
+from onnxlut.ops.measuring import Tap
+from onnxlut.ops.site import Obstacle
+from onnxlut.ops.softmax import Softmax
+from onnxlut.ops.softmax.site import SoftmaxSite
+
+
+class Attention(Softmax):
+    """It shares softmax's sites, and leaves to that op those that it cannot fuse."""
+
+    backends = ("fused",)
+    patterns = (standard.match, microsoft.match)
+
+    def lower(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
+        if not fused.supports(choice.method):
+            raise Obstacle(f"the attention op has no {choice.method}")
+        block = match_block(site, lowering.facts)
+        products = {id(block.product), id(block.mixing)}
+        if products & lowering.taken:
+            raise Obstacle("it shares a product with other attention")
+        lowering.taken |= products
+        fused.lower(lowering, site, block, choice.method)
+        self._account_for(lowering, site, choice)
+
+    def look_alikes(self, scopes: Scopes, sites: Sequence[SoftmaxSite]) -> list[str]:
+        return []
+
+    def exact(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> str:
+        block = match_block(site, facts)
+        y = f.op("MatMul", *block.mixing.input)
+        return f.transpose(y, *block.y_perm) if block.y_perm else y
+
+    def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:
+        result = match_block(site, facts).last.output[0]
+        return [*super().taps(f, site, facts), Tap(self.exact(f, site, facts)), Tap(result)]
+
+    def ladder(self, backend: str) -> list[Choice]:
+        return [*super().ladder("op")[:2], Choice(make_method(), backend)]

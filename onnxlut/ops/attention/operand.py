@@ -1,0 +1,111 @@
+"""Tracing Q, K and V back through the scales, transposes and copies that the attention op absorbs."""
+
+import math
+from dataclasses import dataclass, replace
+
+from onnx import NodeProto
+
+from onnxlut.model.facts import Facts
+from onnxlut.model.flow import Flow, flow
+from onnxlut.model.matching import ANY, match, op, scalar
+from onnxlut.model.propagation import axes_of
+from onnxlut.model.protos import attribute
+from onnxlut.model.scope import Scope
+
+_LONGEST_CHAIN = 8
+_REPEAT = op("Expand", op("Unsqueeze", ANY, name="unsqueeze"))
+
+
+@dataclass(frozen=True)
+class Operand:
+    """`scale * Transpose(name, perm)`, with any repeated heads taken once."""
+
+    name: str
+    element_type: int | None
+    scale: float = 1.0
+    perm: tuple[int, ...] | None = None
+    rank: int | None = None
+
+
+class Tracer:
+    def __init__(self, scope: Scope, facts: Facts) -> None:
+        self._scope, self._facts = scope, facts
+
+    def scalar(self, name: str) -> float | None:
+        return scalar(self._scope, name, self._facts)
+
+    def factor(self, node: NodeProto, name: str) -> float | None:
+        """What a Mul or Div by the constant `name` multiplies by."""
+        number = self.scalar(name)
+        if number is None or not 0 < number < math.inf:
+            return None
+        return number if node.op_type == "Mul" else 1 / number
+
+    def passes_on(self, node: NodeProto) -> bool:
+        """Whether the node gives its input back, in at most another floating-point type."""
+        if flow(node) != Flow.COPY:
+            return False
+        if node.op_type == "Cast":
+            source = self._facts.float_type(self._scope, node.input[0])
+            known = self._facts(self._scope, node.input[0]).element_type
+            return source is not None and known in (None, source)
+        return not any(n in self._scope.readers or n in self._scope.outputs for n in node.output[1:] if n)
+
+    def operand(
+        self, name: str, keep_leading: bool, heads: int | None = None, scales: bool = True
+    ) -> Operand:
+        """With `keep_leading`, only what leaves the leading axes as they are is absorbed.
+
+        Copies of heads are absorbed where they make up `heads`, the number that Q has.
+        """
+        found = Operand(name, self._facts.float_type(self._scope, name), rank=self._rank(name))
+        for _ in range(_LONGEST_CHAIN):
+            node = self._scope.producer(found.name, "Mul", "Div", "Transpose", "Reshape")
+            earlier = self._absorb(found, node, keep_leading, heads) if node else None
+            if earlier is None or (earlier.scale != 1 and not scales):
+                break
+            found = earlier
+        return found
+
+    def _rank(self, name: str) -> int | None:
+        return self._facts(self._scope, name).rank
+
+    def _absorb(
+        self, found: Operand, node: NodeProto, keep_leading: bool, heads: int | None
+    ) -> Operand | None:
+        if node.op_type == "Transpose":
+            perm = attribute(node, "perm", [])
+            valid = sorted(perm) == list(range(len(found.perm or perm))) and len(perm) > 1
+            if not valid or (keep_leading and perm[:-2] != list(range(len(perm) - 2))):
+                return None
+            combined = tuple(perm[axis] for axis in found.perm or range(len(perm)))
+            return replace(found, name=node.input[0], perm=combined)
+        if len(node.input) != 2:
+            return None
+        if node.op_type == "Reshape":
+            heads_stay = not keep_leading and (found.perm or (0, 1))[:2] == (0, 1)
+            source = self._before_repeat(node, heads) if heads_stay and heads else None
+            return replace(found, name=source) if source else None
+        for data, constant in [node.input, node.input[::-1]][: 2 if node.op_type == "Mul" else 1]:
+            if (factor := self.factor(node, constant)) is not None:
+                return replace(found, name=data, scale=found.scale * factor)
+        return None
+
+    def _before_repeat(self, reshape: NodeProto, wanted: int) -> str | None:
+        """The tensor whose heads `Reshape(Expand(Unsqueeze(x, 2)))` repeats, each for its group."""
+        found = match(_REPEAT, self._scope, reshape.input[0], self._facts)
+        if found is None:
+            return None
+        unsqueeze = found.nodes["unsqueeze"]
+        inputs = [self._facts(self._scope, name) for name in unsqueeze.input]
+        before, copies = inputs[0], self._facts(self._scope, reshape.input[0])
+        after = self._facts(self._scope, reshape.output[0])
+        if (before.rank, copies.rank, after.rank) != (4, 5, 4) or axes_of(unsqueeze, inputs) not in (
+            [2],
+            [-3],
+        ):
+            return None
+        heads, group = before.size(1), copies.size(2)
+        repeated = heads and group and after.size(1) == heads * group == wanted
+        same_size = before.size(3) is not None and before.size(3) == after.size(3)
+        return str(unsqueeze.input[0]) if repeated and same_size else None

@@ -1,0 +1,61 @@
+"""What an op works with while it replaces its sites."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from onnxlut.arithmetic.softmax import Method
+from onnxlut.choices import BACKENDS, check_choice
+from onnxlut.model.editor import Editor
+from onnxlut.model.facts import Facts
+from onnxlut.model.files.weights import Model
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.marks import Mark
+from onnxlut.ops.site import INFIX, Site
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What one site becomes. An op that has only one method looks at `backend` alone."""
+
+    method: Method
+    backend: str
+
+    def __post_init__(self) -> None:
+        check_choice("backend", self.backend, BACKENDS)
+
+
+@dataclass
+class Tables:
+    """The bytes of each table, by any key that is the same wherever the table is."""
+
+    in_hardware: dict[Hashable, int] = field(default_factory=dict)
+    stored: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Lowering:
+    """One kind's edits. They are applied together, so `facts` and every site hold until the last."""
+
+    kind: str
+    model: Model
+    editor: Editor
+    facts: Facts
+    carry: str
+    tables: Tables
+    notices: list[str]
+    sites: Sequence[Site] = ()  # All that are being replaced, for an op that takes several as one.
+    taken: set[int] = field(default_factory=set)  # The ids of nodes that a replacement has absorbed.
+
+    def fragment(self, site: Site) -> Fragment:
+        return Fragment(self.editor, site.scope, site.name + INFIX)
+
+    def mark(self, site: Site, ops: tuple[str, ...] = ()) -> Mark:
+        return Mark(self.kind, site.name, ops or site.ops)
+
+    def replace(self, site: Site, f: Fragment, outputs: Mapping[str, str]) -> None:
+        """Put a fragment in the place of the site's node, given the value for each of its outputs."""
+        self.editor.replace(site.scope, site.node, f.finish(outputs), self.mark(site))
+
+    def notice(self, text: str) -> None:
+        if text not in self.notices:
+            self.notices.append(text)

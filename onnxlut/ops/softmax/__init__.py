@@ -1,0 +1,94 @@
+"""Softmax, however it is spelled, as table look-ups: standard ops or one custom op."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from onnx import NodeProto, TensorProto, helper
+
+from onnxlut.arithmetic.softmax import make_method
+from onnxlut.model.facts import Facts, value_info
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.propagation import Fact
+from onnxlut.model.protos import is_op
+from onnxlut.model.scope import Scopes, node_name
+from onnxlut.ops.casts import from_float32, to_float32
+from onnxlut.ops.lowering import Choice, Lowering
+from onnxlut.ops.measuring import Diagnosis, Meter, SiteError, Tap
+from onnxlut.ops.op import Matcher, Op, Role
+from onnxlut.ops.softmax import advice, custom_op, look_alikes, others, plain, spelled, standard_ops
+from onnxlut.ops.softmax.meter import RowMeter
+from onnxlut.ops.softmax.readers import nan_guard
+from onnxlut.ops.softmax.site import SoftmaxSite
+
+# Spelling out a fused op takes Range, and Slice with computed bounds.
+_OPSET_TO_OPEN = 11
+# Most accurate first, each with smaller tables than the last. The other methods and widths take
+# as many bytes as one of these that is more accurate.
+_LADDER = (("exp2", 16), ("exp2", 8), ("rexp", 8), ("rexp", 4), ("rexp", 2))
+_PATTERNS = (plain.match, spelled.match, others.match, look_alikes.match)
+
+
+class Softmax(Op[SoftmaxSite]):
+    kind = "softmax"
+    role = Role.LISTED
+    backends: ClassVar[tuple[str, ...]] = ("graph", "op")
+    patterns: Sequence[Matcher[SoftmaxSite]] = _PATTERNS
+
+    def suggests(self, node: NodeProto) -> bool:
+        hidden = others.suggests_softmax(node) or others.transforms_by_softmax(node)
+        return hidden or is_op(node, "Exp", "ReduceLogSumExp")
+
+    def oldest_opset(self, site: SoftmaxSite, backend: str) -> int:
+        if site.opens_for(backend):
+            return _OPSET_TO_OPEN
+        in_standard_ops = backend == "graph" or site.element_type == TensorProto.DOUBLE
+        return standard_ops.OLDEST_OPSET if in_standard_ops else 0
+
+    def lower(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
+        f, method, editor = lowering.fragment(site), choice.method, lowering.editor
+        x = to_float32(f, site.source, site.element_type)
+        if choice.backend == "graph":
+            y = standard_ops.lower(f, x, site, method, lowering.carry, lowering.tables.stored)
+        else:
+            y = custom_op.lower(f, x, site, method)
+        lowering.replace(site, f, {site.output: from_float32(f, y, site.result_type)})
+        if guard := nan_guard(site.scope, site.output, lowering.facts):
+            editor.replace(site.scope, guard, [helper.make_node("Identity", [site.output], guard.output)])
+        # Inference cannot see through what we built, and optimizers downstream want the shape.
+        editor.declare(site.scope, value_info(site.output, Fact(site.result_type, site.dims)))
+        self._account_for(lowering, site, choice)
+
+    def _account_for(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
+        method, tables = choice.method, lowering.tables
+        for table in method.tables:
+            tables.in_hardware[table.name, table.entries.size] = table.entries.size * method.entry_bytes
+        if choice.backend != "graph":
+            tables.stored[str(method)] = method.table_bytes
+        for caution in advice.cautions(site, method, lowering.carry):
+            lowering.notice(caution)
+
+    def method(self, site: SoftmaxSite, choice: Choice) -> str:
+        return str(choice.method)
+
+    def look_alikes(self, scopes: Scopes, sites: Sequence[SoftmaxSite]) -> list[str]:
+        taken = {(site.scope, name) for site in sites for name in (*site.node.input, site.output)}
+        return [
+            node_name(node)
+            for scope in scopes
+            for node in scope.nodes
+            if look_alikes.resembles_softmax(scope, node)
+            and not any((scope, name) in taken for name in node.output)
+        ]
+
+    def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:
+        """Only the scores, so that NumPy can try any method on them."""
+        return [Tap(site.source, site.axis)]
+
+    def meter(self, site: SoftmaxSite, choice: Choice) -> Meter:
+        return RowMeter(site, choice)
+
+    def diagnose(self, errors: list[SiteError], choice: Choice) -> Diagnosis:
+        return advice.diagnose(errors, choice.method)
+
+    def ladder(self, backend: str) -> list[Choice]:
+        return [Choice(make_method(name, bits), backend) for name, bits in _LADDER]

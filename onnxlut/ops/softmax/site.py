@@ -1,0 +1,53 @@
+"""A place where a model computes softmax."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from onnxlut.arithmetic.softmax.primitives import MAX_ROW_LENGTH
+from onnxlut.model.facts import Facts
+from onnxlut.ops.site import INFER_SHAPES, SPELLED_OUT, Obstacle, Site, SiteReport
+from onnxlut.ops.softmax.readers import LOGARITHM, feeds_a_logarithm
+from onnxlut.ops.softmax.roles import role
+
+SPELLED_OPS: tuple[str, ...] = ("Exp", "ReduceSum", "Div")
+
+
+@dataclass
+class SoftmaxSite(Site):
+    """Its `source` is the scores, and its result the weights."""
+
+    attention: bool = False
+    masks: list[str] = field(default_factory=list)
+
+    @property
+    def ops(self) -> tuple[str, ...]:
+        return SPELLED_OPS if self.form == SPELLED_OUT else super().ops
+
+    def report(self) -> SiteReport:
+        return replace(super().report(), attention=self.attention, mask="+".join(self.masks) or None)
+
+
+def described(site: SoftmaxSite, facts: Facts) -> SoftmaxSite:
+    """Fill in all that follows from the scores and from what reads the weights."""
+    site.element_type = facts.float_type(site.scope, site.source)
+    site.dims = facts(site.scope, site.source).dims
+    site.result_type = facts.float_type(site.scope, site.output) or site.element_type
+    site.attention, site.masks = role(site)
+    if site.axis == -1 or (site.dims and site.axis == len(site.dims) - 1):
+        site.axis, site.flatten = -1, False
+    site.obstacle = site.obstacle or _obstacle(site)
+    return site
+
+
+def _obstacle(site: SoftmaxSite) -> Obstacle | None:
+    length = math.prod(size for size in site.row_dims if isinstance(size, int))
+    if site.element_type is None:
+        return Obstacle("its element type is unknown", INFER_SHAPES)
+    if feeds_a_logarithm(site):
+        return Obstacle("a Log reads it, and the tables round small probabilities to 0", LOGARITHM[1])
+    if length > MAX_ROW_LENGTH:
+        return Obstacle(
+            f"its rows have {length:,} elements, over the limit of {MAX_ROW_LENGTH:,}",
+            "check its axis: before opset 13 a row is every dimension from the axis on",
+        )
+    return None

@@ -1,0 +1,46 @@
+"""Scoring what a model gives against what the original gives."""
+
+from collections.abc import Mapping
+
+from onnxlut.errors import InputError
+from onnxlut.parity.gates import OutputGates
+from onnxlut.parity.interface import Feed
+from onnxlut.parity.metrics import Accumulator, Metrics
+from onnxlut.runtime.runners import Outputs, RunError, Runner
+
+
+def reference_outputs(run: Runner, feed: Feed, number: int, synthetic: bool) -> Outputs:
+    try:
+        return run(feed)
+    except RunError as error:
+        hint = ". Try another --shape, or give --inputs" if synthetic else ""
+        what = "synthetic feed" if synthetic else "feed"
+        raise InputError(
+            f"{what} {number} does not fit: the original model fails on it with: {error}{hint}"
+        ) from None
+
+
+class Scorer:
+    """Scores one model against the original, on every output."""
+
+    def __init__(self, run: Runner, gates: Mapping[str, OutputGates]) -> None:
+        self._run = run
+        self._accumulators = {name: Accumulator(output.kind) for name, output in gates.items()}
+
+    def add(self, feed: Feed, expected: Outputs) -> Outputs:
+        try:
+            actual = self._run(feed)
+        except RunError as error:
+            for accumulator in self._accumulators.values():
+                accumulator.fault = f"the model fails on a feed that the original takes: {error}"
+            return {}
+        for name, accumulator in self._accumulators.items():
+            accumulator.add(expected[name], actual[name])
+        return actual
+
+    def metrics(self) -> dict[str, Metrics]:
+        return {name: accumulator.result() for name, accumulator in self._accumulators.items()}
+
+
+def budget_used(gates: Mapping[str, OutputGates], metrics: Mapping[str, Metrics]) -> float:
+    return max(gates[name].budget_used(measured) for name, measured in metrics.items())

@@ -1,0 +1,57 @@
+"""What the passes work on."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from onnxlut.model.files.weights import Model
+from onnxlut.ops.lowering import Choice, Lowering, Tables
+from onnxlut.ops.op import Op
+from onnxlut.ops.site import Site, SiteKey, SiteReport
+from onnxlut.ops.survey import Survey
+from onnxlut.pipeline.plan import Plan
+from onnxlut.pipeline.report import RewriteReport
+
+Progress = Callable[[str], None]
+# Called for each replaced site, with what it became, before the edits are applied.
+Observer = Callable[[Lowering, Op[Any], Site, Choice], None]
+
+
+def silent(message: str) -> None:
+    """A `Progress` that shows nothing."""
+
+
+@dataclass
+class Job:
+    """One model on its way through the passes, which change it in place and fill in `report`."""
+
+    model: Model
+    plan: Plan
+    progress: Progress = silent
+    strict_names: bool = True  # Whether a pattern must name something in this very model.
+    only_kinds: Collection[str] | None = None  # The other kinds of op stay exact.
+    observer: Observer | None = None
+
+    report: RewriteReport = field(init=False)
+    tables: Tables = field(default_factory=Tables)
+    # For each kind that has been looked for, the sites to replace. The report keeps a site's identity.
+    chosen: dict[str, dict[SiteKey, tuple[SiteReport, Choice]]] = field(default_factory=dict)
+    look_alikes: list[str] = field(default_factory=list)
+    unmatched: set[tuple[str, str]] = field(default_factory=set)  # (option, pattern)
+    _survey: Survey | None = None
+
+    def __post_init__(self) -> None:
+        path = self.model.path
+        self.report = RewriteReport(
+            str(path) if path else None, None, self.plan, bytes_before=self.model.size
+        )
+
+    @property
+    def survey(self) -> Survey:
+        if self._survey is None:
+            self._survey = Survey(self.model.proto)
+        return self._survey
+
+    def edited(self) -> None:
+        """A pass calls this once it has changed the graph."""
+        self._survey = None

@@ -1,0 +1,81 @@
+"""The passes, in order. `rewrite`, `inspect`, `verify` and `tune` all run this list, and no other."""
+
+from collections.abc import Callable
+
+from onnxlut.model.functions import specialize
+from onnxlut.model.protos import opset_of
+from onnxlut.ops import kinds, ops_of
+from onnxlut.ops.op import Role
+from onnxlut.pipeline import selection, sites
+from onnxlut.pipeline.job import Job
+from onnxlut.quantize import quantize
+from onnxlut.quantize.candidates import is_quantized
+
+
+def specialize_functions(job: Job) -> None:
+    ops = [op for kind in job.plan.kinds for op in ops_of(kind)]
+    if copies := specialize(job.model.proto, lambda node: any(op.suggests(node) for op in ops)):
+        job.report.notices.append(f"Added {copies} copies of local functions whose calls differ.")
+    job.edited()
+
+
+def open_listed_sites(job: Job) -> None:
+    """These are named before any other edit, and opened before quantization, which takes their weights."""
+    for kind in kinds(Role.LISTED):
+        job.progress(f"Finding {kind}")
+        selection.choose(job, kind)
+        sites.prepare(job, kind)
+
+
+def quantize_weights(job: Job) -> None:
+    settings, notices = job.plan.quantization, job.report.notices
+    if settings and is_quantized(job.model.proto):
+        notices.append("The model is already quantized, so its weights are as they were.")
+    elif settings:
+        found = quantize(job.model, settings, job.progress)
+        job.edited()
+        job.report.weights_quantized = found.weights
+        notices += found.notices()
+        selection.note_unmatched(job, {("--keep-float", p) for p in set(settings.keep_float) - found.matched})
+
+
+def replace_sites(job: Job) -> None:
+    for kind in job.plan.kinds:
+        if job.only_kinds is None or kind in job.only_kinds:
+            if kind not in job.chosen:
+                selection.choose(job, kind)
+                sites.prepare(job, kind)
+            sites.replace(job, kind)
+
+
+PASSES: list[Callable[[Job], None]] = [
+    specialize_functions,
+    open_listed_sites,
+    quantize_weights,
+    replace_sites,
+]
+
+
+def run_passes(job: Job) -> Job:
+    opset_before = opset_of(job.model.proto)
+    for step in PASSES:
+        step(job)
+    _sum_up(job, opset_before)
+    return job
+
+
+def _sum_up(job: Job, opset_before: int | None) -> None:
+    report, opset, near = job.report, opset_of(job.model.proto), job.look_alikes
+    report.table_bytes = sum(job.tables.in_hardware.values())
+    report.stored_table_bytes = sum(job.tables.stored.values())
+    if opset_before not in (None, opset):
+        report.notices.append(
+            f"Raised the opset from {opset_before} to {opset}, the oldest with the ops needed."
+        )
+    if near:
+        report.notices.append(
+            f"Left {len(near)} look-alike{'' if len(near) == 1 else 's'}, such as {near[0]}: a division by "
+            "a sum of exponentials that is not quite softmax, for instance with an epsilon or a mask."
+        )
+    if not report.sites:
+        report.notices.append("The model has no softmax, so there was nothing to replace.")

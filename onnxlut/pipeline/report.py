@@ -1,0 +1,83 @@
+"""What a rewrite did, as Python values and as JSON."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from onnxlut.ops import kinds
+from onnxlut.ops.op import Role
+from onnxlut.ops.site import SiteReport
+from onnxlut.pipeline.plan import Plan
+from onnxlut.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class RewriteReport:
+    """`sites` are the softmaxes, and `other_sites` those of each other kind of op.
+
+    For a folder, `files` holds a report for each model and the rest are totals.
+    """
+
+    input: str | None
+    output: str | None
+    plan: Plan
+    sites: list[SiteReport] = field(default_factory=list)
+    weights_quantized: int = 0
+    table_bytes: int = 0
+    stored_table_bytes: int = 0
+    bytes_before: int = 0
+    bytes_after: int = 0
+    checked: bool = False
+    already_rewritten: bool = False
+    notices: list[str] = field(default_factory=list)
+    files: list["RewriteReport"] = field(default_factory=list)
+    other_sites: dict[str, list[SiteReport]] = field(default_factory=dict)
+    rewritten_by: str = VERSION
+
+    def sites_of(self, kind: str) -> list[SiteReport]:
+        return self.sites if kind in kinds(Role.LISTED) else self.other_sites.get(kind, [])
+
+    @property
+    def changed(self) -> bool:
+        others = (site for sites in self.other_sites.values() for site in sites)
+        return bool(self.weights_quantized) or any(site.replaced for site in (*self.sites, *others))
+
+    def add_file(self, report: "RewriteReport", name: str) -> None:
+        """Count one model of a folder."""
+
+        def located(sites: list[SiteReport]) -> list[SiteReport]:
+            return [replace(site, scope=f"{name}: {site.scope}") for site in sites]
+
+        self.files.append(report)
+        self.sites += located(report.sites)
+        for kind, sites in report.other_sites.items():
+            self.other_sites.setdefault(kind, []).extend(located(sites))
+        self.notices += [f"{name}: {notice}" for notice in report.notices]
+        self.weights_quantized += report.weights_quantized
+        self.table_bytes = max(self.table_bytes, report.table_bytes)
+        self.stored_table_bytes += report.stored_table_bytes
+        self.bytes_before += report.bytes_before
+        self.bytes_after += report.bytes_after
+        self.checked &= report.checked
+        self.already_rewritten &= report.already_rewritten
+
+    @property
+    def sites_replaced(self) -> int:
+        return sum(site.replaced for site in self.sites)
+
+    @property
+    def sites_left(self) -> int:
+        return len(self.sites) - self.sites_replaced
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "sites_replaced": self.sites_replaced,
+            "sites_left": self.sites_left,
+            **vars(self),
+            "plan": self.plan.to_dict(),
+            "sites": [asdict(site) for site in self.sites],
+            "other_sites": {kind: list(map(asdict, sites)) for kind, sites in self.other_sites.items()},
+            "files": [report.to_dict() for report in self.files],
+        }

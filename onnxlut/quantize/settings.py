@@ -1,0 +1,21 @@
+"""The options of quantization."""
+
+from dataclasses import dataclass
+
+from onnxlut.choices import DEFAULT_OP_TYPES, OP_TYPES, check_choice
+
+
+@dataclass(frozen=True)
+class Quantization:
+    per_channel: bool = True
+    reduce_range: bool = False
+    op_types: tuple[str, ...] = DEFAULT_OP_TYPES
+    keep_float: tuple[str, ...] = ()
+    scale_rows: bool = True
+    float_ends: bool = True
+
+    def __post_init__(self) -> None:
+        for switch in ("per_channel", "reduce_range", "scale_rows", "float_ends"):
+            check_choice(switch, getattr(self, switch), (True, False))
+        for op_type in self.op_types:
+            check_choice("an op type to quantize", op_type, OP_TYPES)

@@ -1,0 +1,1 @@
+"""Running models: on ONNX Runtime, and on the other runtimes."""

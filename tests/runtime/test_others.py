@@ -1,0 +1,70 @@
+"""What needs no other runtime installed. `python -m tools.conformance` runs the real ones."""
+
+import sys
+
+import numpy as np
+import onnx
+import pytest
+
+import onnxlut
+from onnxlut.runtime.others import open_runner
+from tests.support import assert_refused, cli, language_model
+from tools.conformance import cases
+from tools.conformance.verdicts import CLOSE, DIFFERS, FAILS, SAME, is_acceptable, judge
+
+# Like the real one, it takes its telemetry package if it can, and fails with a position in its source.
+OPENVINO = """
+try:
+    import openvino_telemetry
+except ImportError:
+    pass
+
+class Core:
+    compile_model = None
+
+    def read_model(self, path):
+        raise RuntimeError("Exception from src/core.cpp:84:\\nNo conversion rule\\n  was found.")
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    onnx.save(language_model(), tmp_path / "original.onnx")
+    onnxlut.rewrite(language_model(), tmp_path / "graph.onnx")
+    return tmp_path
+
+
+@pytest.mark.parametrize("runtime", ["openvino", "tract"])
+def test_a_missing_runtime_names_its_extra(folder, monkeypatch, runtime):
+    monkeypatch.setitem(sys.modules, runtime, None)
+    result = cli("verify", folder / "original.onnx", folder / "graph.onnx", "--runtime", runtime)
+    assert_refused(result, f".[{runtime}]")
+
+
+@pytest.mark.parametrize("runtime", ["openvino", "tract"])
+def test_custom_ops_point_to_the_graph_back_end(folder, runtime):
+    onnxlut.rewrite(language_model(), folder / "op.onnx", backend="op")
+    result = cli("verify", folder / "original.onnx", folder / "op.onnx", "--runtime", runtime)
+    assert_refused(result, "ai.onnxlut", "--backend graph")
+
+
+def test_telemetry_stays_unloaded_and_a_refusal_gives_the_way_round(folder, monkeypatch):
+    (folder / "openvino.py").write_text(OPENVINO)
+    (folder / "openvino_telemetry.py").write_text("raise SystemExit('telemetry was imported')")
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setitem(sys.modules, "openvino", None)  # So that it is put back as it was.
+    del sys.modules["openvino"]
+    with pytest.raises(onnxlut.InputError, match=r"onnx: No conversion rule was found\. .* --no-quantize"):
+        open_runner(folder / "graph.onnx", "openvino")
+    assert "openvino_telemetry" not in sys.modules
+
+
+def test_the_conformance_run_fails_on_one_wrong_bit():
+    y = np.linspace(0, 1, 12, dtype=np.float32)
+    outputs = {SAME: y.copy(), DIFFERS: np.nextafter(y, 2), FAILS: y.reshape(3, 4)}
+    for kind, found in outputs.items():
+        verdict = judge(y, found)
+        assert (verdict.kind, is_acceptable(cases.NARROW, "tract", verdict)) == (kind, kind == SAME)
+    assert [judge(y * 1.01, y * scale, y).kind for scale in (0.99, 1.02)] == [CLOSE, DIFFERS]
+    assert not is_acceptable(cases.MINILM, "web", judge(y, "it crashed", y))
+    assert not is_acceptable(cases.NOT_FINITE, "mnn", judge(y, y * np.nan))
