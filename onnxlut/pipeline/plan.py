@@ -1,5 +1,6 @@
 """Every setting that decides a rewrite's bytes, and the file that stores them."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -29,9 +30,12 @@ class Plan:
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
     sites: Mapping[str, Choice] = field(default_factory=dict)
+    no_divider: bool = False
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("carry", self.carry, CARRIES)
+        check_choice("no_divider", self.no_divider, (True, False))
         if self.only is not None:
             check_choice("only", self.only, SITE_KINDS)
         method, backend = self.default.method, self.default.backend
@@ -47,7 +51,12 @@ class Plan:
     @property
     def kinds(self) -> list[str]:
         """The kinds of op that it replaces, in order."""
-        return kinds(Role.LISTED, *([Role.QUANTIZED] if self.quantization else []))
+        wanted = {
+            Role.LISTED: True,
+            Role.QUANTIZED: self.quantization is not None,
+            Role.HARD: self.no_divider,
+        }
+        return kinds(*filter(wanted.get, Role))
 
     def to_dict(self) -> dict[str, Any]:
         quantization = self.quantization and {
@@ -63,6 +72,8 @@ class Plan:
             "include": list(self.include),
             "exclude": list(self.exclude),
             "sites": {name: _choice_to_dict(choice) for name, choice in self.sites.items()},
+            "no_divider": self.no_divider,
+            "shapes": {name: list(sizes) for name, sizes in self.shapes.items()},
         }
 
     @classmethod
@@ -89,6 +100,8 @@ class Plan:
                 name: _choice_from_dict(_with_defaults(entry, site_defaults, f"site {name!r}"))
                 for name, entry in given["sites"].items()
             },
+            given["no_divider"],
+            checked_shapes(given["shapes"]),
         )
 
     @classmethod
@@ -121,6 +134,19 @@ def strings(values: object, what: str) -> tuple[str, ...]:
     if not all(isinstance(item, str) for item in items):
         raise InputError(f"{what} must be a list of strings")
     return tuple(items)
+
+
+def checked_shapes(shapes: object) -> dict[str, tuple[int, ...]]:
+    problem = InputError('shapes must map names to whole sizes, such as {"input_ids": [1, 128]}')
+    if not isinstance(shapes, Mapping) or not all(isinstance(name, str) for name in shapes):
+        raise problem
+    try:
+        checked = {name: tuple(map(operator.index, sizes)) for name, sizes in shapes.items()}
+    except TypeError:
+        raise problem from None
+    if not all(0 <= size < 2**63 for sizes in checked.values() for size in sizes):
+        raise problem
+    return checked
 
 
 def _with_defaults(document: object, defaults: dict[str, Any], what: str) -> dict[str, Any]:

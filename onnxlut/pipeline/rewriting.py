@@ -1,7 +1,7 @@
 """`rewrite`: load, run the passes, save, check."""
 
 import tempfile
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -20,7 +20,7 @@ from onnxlut.model.protos import all_nodes, opset_of
 from onnxlut.ops.lowering import Choice
 from onnxlut.pipeline.job import Job, Progress, silent
 from onnxlut.pipeline.passes import run_passes
-from onnxlut.pipeline.plan import Plan, strings
+from onnxlut.pipeline.plan import Plan, checked_shapes, strings
 from onnxlut.pipeline.record import read_record, write_record
 from onnxlut.pipeline.report import RewriteReport
 from onnxlut.pipeline.selection import refuse_unmatched
@@ -66,6 +66,8 @@ def rewrite(
     only: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    no_divider: bool = False,
+    shapes: Mapping[str, Sequence[int]] | None = None,
     plan: Plan | StrPath | None = None,
     external_data: bool | None = None,
     check: bool = True,
@@ -94,6 +96,8 @@ def rewrite(
         only,
         strings(include, "include"),
         strings(exclude, "exclude"),
+        no_divider=no_divider,
+        shapes=checked_shapes(shapes or {}),
     )
     if plan is not None:
         if settings != Plan():
