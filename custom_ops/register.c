@@ -120,8 +120,8 @@ static size_t ORT_CALL output_count(const OrtCustomOp *base) {
 }
 
 static ONNXTensorElementDataType ORT_CALL output_type(const OrtCustomOp *base, size_t index) {
-    (void)base, (void)index;
-    return ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT;
+    return index && op_of(base)->optional_halves ? ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT16
+                                                 : ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT;
 }
 
 static OrtCustomOpInputOutputCharacteristic ORT_CALL output_need(const OrtCustomOp *base,

@@ -17,6 +17,7 @@ typedef struct {
     size_t inputs, required_inputs; /* the optional ones come last */
     ONNXTensorElementDataType input_types[LUT_MAX_INPUTS];
     size_t optional_outputs; /* after the first, which is required */
+    bool optional_halves;    /* those are float16 instead */
     size_t state_size;
     OrtStatus *(*create)(void *state, const OrtKernelInfo *info, LutIsa isa);
     /* May run on several threads at once. */
