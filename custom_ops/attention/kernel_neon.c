@@ -3,10 +3,9 @@
 
 #ifdef LUT_ARM
 #define KERNEL_NAME lut_attention_neon
-#define TARGET
-#include "attention/neon.h"
+#include "vectors/neon.h"
 
-enum { WORD_SHIFT = 1, VALUE_OFFSET = 0 };
+enum { WORD_SHIFT = 1, VECTORS = 4, COLUMNS = 4, QUERY_OFFSET = 0, VALUE_OFFSET = 0 };
 
 /* Splitting `a` into its halves is shared by all the words that it meets. */
 LUT_INLINE Ints dot_scores(Ints sum, Ints a, Ints word) {

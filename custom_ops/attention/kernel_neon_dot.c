@@ -3,17 +3,10 @@
 
 #ifdef LUT_ARM
 #define KERNEL_NAME lut_attention_neon_dot
-#if defined(__ARM_FEATURE_DOTPROD)
-#define TARGET
-#elif defined(__clang__)
-#define TARGET LUT_TARGET("dotprod")
-#define __ARM_FEATURE_DOTPROD 1 /* before clang 16, arm_neon.h hides the intrinsics without it */
-#else
-#define TARGET LUT_TARGET("arch=armv8.2-a+dotprod")
-#endif
-#include "attention/neon.h"
+#define WITH_DOT
+#include "vectors/neon.h"
 
-enum { WORD_SHIFT = 2, VALUE_OFFSET = 128 };
+enum { WORD_SHIFT = 2, VECTORS = 4, COLUMNS = 4, QUERY_OFFSET = 0, VALUE_OFFSET = 128 };
 
 LUT_INLINE TARGET Ints dot_scores(Ints sum, Ints queries, Ints word) {
     return vreinterpretq_u32_s32(vdotq_s32(

@@ -6,12 +6,6 @@
 #include "attention/problem.h"
 #include "common/cpu.h"
 
-#if defined(__GNUC__) || defined(__clang__)
-#define UNROLLED _Pragma("GCC unroll 16")
-#else
-#define UNROLLED
-#endif
-
 typedef struct {
     unsigned word_shift; /* a word holds 2^word_shift integers */
     /* Reads the bias and mask of the tile that starts at query `first`. */
@@ -25,10 +19,13 @@ typedef struct {
     void (*attend_few)(const Problem *, const Head *, const Scratch *);
 } AttentionKernel;
 
-extern const AttentionKernel lut_attention_scalar, lut_attention_avx2, lut_attention_avx512_vnni,
-    lut_attention_neon, lut_attention_neon_dot;
+extern const AttentionKernel lut_attention_scalar, lut_attention_avx2, lut_attention_avx_vnni,
+    lut_attention_avx512_vnni, lut_attention_neon, lut_attention_neon_dot;
 
 static inline const AttentionKernel *lut_attention_kernel(LutIsa isa) {
+#ifdef LUT_BUILDS_AVX_VNNI
+    if (isa == LUT_AVX_VNNI) return &lut_attention_avx_vnni;
+#endif
 #if defined(LUT_X86)
     if (isa == LUT_AVX512 && lut_cpu_has(LUT_AVX512_VNNI)) return &lut_attention_avx512_vnni;
     if (isa == LUT_AVX512 || isa == LUT_AVX2) return &lut_attention_avx2;

@@ -4,7 +4,7 @@
 #include <stdint.h>
 
 const char *lut_isa_name(LutIsa isa) {
-    static const char *const names[LUT_ISA_COUNT] = {"scalar", "neon", "avx2", "avx512"};
+    static const char *const names[LUT_ISA_COUNT] = {"scalar", "neon", "avx2", "avxvnni", "avx512"};
     return names[isa];
 }
 
@@ -44,7 +44,18 @@ static bool all(uint32_t bits, uint32_t wanted) {
     return (bits & wanted) == wanted;
 }
 
+static bool has_narrow_vnni(void) {
+#if !defined(LUT_BUILDS_AVX_VNNI)
+    return false;
+#elif defined(ONNXLUT_EVEX_VNNI) /* see vectors/avx_vnni.h */
+    return lut_cpu_has(LUT_AVX512_VNNI);
+#else
+    return cpuid(7, 0, EAX) >= 1 && all(cpuid(7, 1, EAX), 1u << 4);
+#endif
+}
+
 bool lut_cpu_runs(LutIsa isa) {
+    if (isa == LUT_AVX_VNNI) return lut_cpu_runs(LUT_AVX2) && has_narrow_vnni();
     const uint32_t fma_osxsave_avx = 1u << 12 | 1u << 27 | 1u << 28, avx2 = 1u << 5;
     const uint32_t avx512_f_dq_bw_vl = 1u << 16 | 1u << 17 | 1u << 30 | 1u << 31;
     const uint32_t ymm = 0x06, zmm = 0xe6;
@@ -56,10 +67,8 @@ bool lut_cpu_runs(LutIsa isa) {
 }
 
 bool lut_cpu_has(LutExtension extension) {
-    if (extension == LUT_AVX512_VNNI)
-        return lut_cpu_runs(LUT_AVX512) && all(cpuid(7, 0, ECX), 1u << 11);
-    return extension == LUT_AVX_VNNI && lut_cpu_runs(LUT_AVX2) && cpuid(7, 0, EAX) >= 1 &&
-           all(cpuid(7, 1, EAX), 1u << 4);
+    return extension == LUT_AVX512_VNNI && lut_cpu_runs(LUT_AVX512) &&
+           all(cpuid(7, 0, ECX), 1u << 11);
 }
 
 #elif defined(LUT_ARM)
@@ -75,14 +84,16 @@ bool lut_cpu_runs(LutIsa isa) {
 }
 
 bool lut_cpu_has(LutExtension extension) {
-    if (extension != LUT_NEON_DOT) return false;
+    const bool dot = extension == LUT_NEON_DOT;
+    if (!dot && (extension != LUT_NEON_I8MM || !lut_cpu_has(LUT_NEON_DOT))) return false;
 #if defined(__linux__)
-    const unsigned long asimddp = 1ul << 20;
-    return (getauxval(AT_HWCAP) & asimddp) != 0;
+    const unsigned long asimddp = 1ul << 20, i8mm = 1ul << 13;
+    return (dot ? getauxval(AT_HWCAP) & asimddp : getauxval(AT_HWCAP2) & i8mm) != 0;
 #elif defined(__APPLE__)
+    const char *name = dot ? "hw.optional.arm.FEAT_DotProd" : "hw.optional.arm.FEAT_I8MM";
     int present = 0;
     size_t size = sizeof present;
-    return sysctlbyname("hw.optional.arm.FEAT_DotProd", &present, &size, NULL, 0) == 0 && present;
+    return sysctlbyname(name, &present, &size, NULL, 0) == 0 && present;
 #else
     return false;
 #endif

@@ -21,7 +21,7 @@ typedef struct {
 static inline LutSoftmaxKernel *lut_softmax_kernel(LutIsa isa) {
 #if defined(LUT_X86)
     if (isa == LUT_AVX512) return lut_softmax_f32_avx512;
-    if (isa == LUT_AVX2) return lut_softmax_f32_avx2;
+    if (isa == LUT_AVX2 || isa == LUT_AVX_VNNI) return lut_softmax_f32_avx2;
 #elif defined(LUT_ARM)
     if (isa == LUT_NEON) return lut_softmax_f32_neon;
 #endif

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "common/binding.h"
+#include "common/sizes.h"
 #include "softmax/kernels.h"
 #include "softmax/transpose.h"
 
@@ -27,7 +28,8 @@ static OrtStatus *check_sizes(LutMethod method, size_t exp_count, size_t sum_cou
     size_t rows = method == LUT_REXP ? 1 : LUT_LEVELS;
     if (exp_count < 2 || exp_count > most)
         return lut_error("exp_table has %zu entries; it needs 2 to %zu", exp_count, most);
-    if (sum_count % rows != 0 || sum_count < 2 * rows || sum_count > LUT_MAX_COLUMNS * rows)
+    if (lut_remainder(sum_count, rows) != 0 || sum_count < 2 * rows ||
+        sum_count > LUT_MAX_COLUMNS * rows)
         return lut_error("sum_table has %zu entries; it needs %zu by 2 to %d", sum_count, rows,
                          LUT_MAX_COLUMNS);
     return NULL;
@@ -93,10 +95,6 @@ typedef struct {
     bool *starved; /* by task: it found no memory for its tile */
 } Job;
 
-static size_t least(size_t a, size_t b) {
-    return a < b ? a : b;
-}
-
 static void run_contiguous(void *argument, size_t task) {
     const Job *job = argument;
     const size_t first = task * job->rows_per_task, offset = first * job->length;
@@ -107,8 +105,8 @@ static void run_contiguous(void *argument, size_t task) {
 static void copy_tile(const Job *job, size_t row, size_t rows, float *tile, bool to_output) {
     const size_t length = job->length, stride = job->stride;
     while (rows > 0) {
-        const size_t start = row / stride * stride * length + row % stride;
-        const size_t side_by_side = least(rows, stride - row % stride);
+        const size_t inner = lut_remainder(row, stride), start = (row - inner) * length + inner;
+        const size_t side_by_side = least(rows, stride - inner);
         if (to_output)
             lut_transpose(tile, length, job->y + start, stride, side_by_side, length);
         else
@@ -139,8 +137,8 @@ static void run_strided(void *argument, size_t task) {
 
 static OrtStatus *run(Job *job, OrtKernelContext *context) {
     const size_t granule = job->stride == 1 ? 1 : TILE_ROWS;
-    job->rows_per_task = ((TASK_ELEMENTS / granule - 1) / job->length + 1) * granule;
-    const size_t tasks = (job->rows - 1) / job->rows_per_task + 1;
+    job->rows_per_task = (lut_quotient(TASK_ELEMENTS - 1, granule * job->length) + 1) * granule;
+    const size_t tasks = lut_quotient(job->rows - 1, job->rows_per_task) + 1;
     if (job->stride == 1) return lut_parallel_for(context, run_contiguous, tasks, job);
 
     job->starved = calloc(tasks, sizeof *job->starved);
@@ -167,7 +165,7 @@ static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     const int64_t axis = self->axis < 0 ? self->axis + rank : self->axis;
     for (int64_t i = axis; i < rank; i++)
         *(i == axis || self->flatten ? &job.length : &job.stride) *= (size_t)x.dims[i];
-    job.rows = x.count / job.length;
+    job.rows = lut_quotient(x.count, job.length);
     return run(&job, context);
 }
 

@@ -7,7 +7,7 @@ import onnxlut
 from onnxlut.runtime.sessions import load_failure, quiet_options
 from tests.native.nodes import forged
 
-ALL_KERNELS = ("scalar", "neon", "avx2", "avx512")
+ALL_KERNELS = ("scalar", "neon", "avx2", "avxvnni", "avx512")
 
 
 def _using(kernel):

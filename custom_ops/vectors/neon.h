@@ -1,10 +1,31 @@
-/* What the two NEON kernels share: everything but their dot products. See generic/kernel.h. */
+/* Vectors of four lanes. The ops' generic/kernel.h say what each name means.
+ * Define WITH_DOT or WITH_I8MM first for those instructions. */
+#if defined(WITH_I8MM) && !(defined(__ARM_FEATURE_MATMUL_INT8) && defined(__ARM_FEATURE_DOTPROD))
+#define CLANG_FEATURES "dotprod,i8mm"
+#define GCC_FEATURES "arch=armv8.2-a+dotprod+i8mm"
+#elif defined(WITH_DOT) && !defined(__ARM_FEATURE_DOTPROD)
+#define CLANG_FEATURES "dotprod"
+#define GCC_FEATURES "arch=armv8.2-a+dotprod"
+#endif
+
+#if !defined(GCC_FEATURES)
+#define TARGET
+#elif defined(__clang__)
+#define TARGET LUT_TARGET(CLANG_FEATURES)
+#if __clang_major__ < 16 /* arm_neon.h hides the intrinsics without these */
+#define __ARM_FEATURE_DOTPROD 1
+#define __ARM_FEATURE_MATMUL_INT8 1
+#endif
+#else
+#define TARGET LUT_TARGET(GCC_FEATURES)
+#endif
+
 #include <arm_neon.h>
 #include <string.h>
 
 typedef float32x4_t Floats;
 typedef uint32x4_t Ints;
-enum { LANES = 4, VECTORS = 4, COLUMNS = 4, QUERY_OFFSET = 0 };
+enum { LANES = 4 };
 
 #define splat vdupq_n_f32
 #define load vld1q_f32
@@ -32,6 +53,14 @@ enum { LANES = 4, VECTORS = 4, COLUMNS = 4, QUERY_OFFSET = 0 };
 #define to_floats(x) vcvtq_f32_s32(vreinterpretq_s32_u32(x))
 #define below vcltq_f32
 #define choose vbslq_f32
+#define imul vmulq_u32
+#define as_signed vreinterpretq_s32_u32
+#define as_unsigned vreinterpretq_u32_s32
+#define signed_max(a, b) as_unsigned(vmaxq_s32(as_signed(a), as_signed(b)))
+#define unsigned_max vmaxq_u32
+#define unsigned_max_lane vmaxvq_u32
+#define to_ints(x) as_unsigned(vcvtnq_s32_f32(x))
+#define load_shorts(from) as_unsigned(vmovl_s16(vld1_s16(from)))
 
 /* fminnm alone lets a signalling NaN through, and clang makes it of a comparison too. */
 #define ceiling(x, bound) vminnmq_f32(vminq_f32(x, bound), bound)
@@ -83,4 +112,17 @@ typedef uint8x16_t Table;
 LUT_INLINE TARGET Ints look_up(Table table, Ints index) {
     const uint8x16_t bytes = vreinterpretq_u8_u32(iand(index, isplat(15)));
     return iand(vreinterpretq_u32_u8(vqtbl1q_u8(table, bytes)), isplat(255));
+}
+
+/* fmax would change the sign of -0, which x86 keeps. */
+LUT_INLINE TARGET Floats rectify(Floats x) {
+    return as_floats(vbicq_u32(as_ints(x), vcltzq_f32(x)));
+}
+
+LUT_INLINE TARGET Floats look_up_float(const float *table, Ints index) {
+    const Ints bytes = vmlaq_n_u32(isplat(0x03020100), iand(index, isplat(15)), 0x04040404);
+    const uint8_t *entries = (const uint8_t *)table;
+    const uint8x16x4_t all = {{vld1q_u8(entries), vld1q_u8(entries + 16), vld1q_u8(entries + 32),
+                               vld1q_u8(entries + 48)}};
+    return vreinterpretq_f32_u8(vqtbl4q_u8(all, vreinterpretq_u8_u32(bytes)));
 }

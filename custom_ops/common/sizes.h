@@ -1,0 +1,36 @@
+/* Arithmetic on sizes, without overflow and without a divide instruction. */
+#ifndef ONNXLUT_SIZES_H
+#define ONNXLUT_SIZES_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+static inline size_t least(size_t a, size_t b) {
+    return a < b ? a : b;
+}
+
+/* `size` is known when compiling. */
+#define PIECES(count, size) (((count) + (size)-1) / (size))
+#define PADDED(count, size) (PIECES(count, size) * (size))
+
+/* A product of sizes, or one too large for any allocation and small enough to add to others. */
+static inline size_t bounded_product(size_t a, size_t b) {
+    const size_t bound = SIZE_MAX >> 1;
+    return (double)a * (double)b < (double)bound ? a * b : bound;
+}
+
+/* a / b, for b above 0, by long division: two short steps for each bit of the result. */
+static inline size_t lut_quotient(size_t a, size_t b) {
+    size_t bit = 1, quotient = 0;
+    while (b <= a >> 1)
+        b <<= 1, bit <<= 1;
+    for (; bit; b >>= 1, bit >>= 1)
+        if (a >= b) a -= b, quotient |= bit;
+    return quotient;
+}
+
+static inline size_t lut_remainder(size_t a, size_t b) {
+    return a - lut_quotient(a, b) * b;
+}
+
+#endif
