@@ -73,6 +73,15 @@ OrtStatus *lut_read_ints(const OrtKernelInfo *info, const char *name, size_t cap
     return *count ? lut_ort->KernelInfoGetAttributeArray_int64(info, name, values, count) : NULL;
 }
 
+OrtStatus *lut_read_floats(const OrtKernelInfo *info, const char *name, size_t capacity,
+                           float *values, size_t *count) {
+    *count = 0;
+    if (failed(lut_ort->KernelInfoGetAttributeArray_float(info, name, NULL, count))) *count = 0;
+    if (*count > capacity)
+        return lut_error("%s has %zu entries; the limit is %zu", name, *count, capacity);
+    return *count ? lut_ort->KernelInfoGetAttributeArray_float(info, name, values, count) : NULL;
+}
+
 OrtStatus *lut_read_table(const OrtKernelInfo *info, const char *name, size_t count,
                           uint16_t largest, uint16_t *table) {
     size_t found = lut_count_ints(info, name);

@@ -57,9 +57,11 @@ float lut_float_or(const OrtKernelInfo *info, const char *name, float fallback);
 /* A string out of `choices`, which reads "first|second|third", as its position. */
 OrtStatus *lut_read_choice(const OrtKernelInfo *info, const char *name, const char *choices,
                            int *position);
-/* Up to `capacity` integers; a missing attribute gives none. */
+/* Up to `capacity` numbers; a missing attribute gives none. */
 OrtStatus *lut_read_ints(const OrtKernelInfo *info, const char *name, size_t capacity,
                          int64_t *values, size_t *count);
+OrtStatus *lut_read_floats(const OrtKernelInfo *info, const char *name, size_t capacity,
+                           float *values, size_t *count);
 /* How many integers the attribute holds, or 0. */
 size_t lut_count_ints(const OrtKernelInfo *info, const char *name);
 /* Exactly `count` entries, each from 0 to `largest`. */

@@ -44,6 +44,7 @@ typedef enum {
 typedef enum {
     ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT = 1,
     ONNX_TENSOR_ELEMENT_DATA_TYPE_INT8 = 3,
+    ONNX_TENSOR_ELEMENT_DATA_TYPE_INT16 = 5,
     ONNX_TENSOR_ELEMENT_DATA_TYPE_INT32 = 6,
     ONNX_TENSOR_ELEMENT_DATA_TYPE_INT64 = 7,
     ONNX_TENSOR_ELEMENT_DATA_TYPE_BOOL = 9,
@@ -107,7 +108,8 @@ struct OrtApi {
     ORT_SLOT(void, ReleaseCustomOpDomain, OrtCustomOpDomain *);
     ORT_SKIP(102, 129);
     ORT_SLOT(OrtStatus *, AddSessionConfigEntry, OrtSessionOptions *, const char *key, const char *value);
-    ORT_SKIP(131, 162);
+    ORT_SKIP(131, 161);
+    ORT_SLOT(OrtStatus *, KernelInfoGetAttributeArray_float, const OrtKernelInfo *, const char *name, float *, size_t *count);
     ORT_SLOT(OrtStatus *, KernelInfoGetAttributeArray_int64, const OrtKernelInfo *, const char *name, int64_t *, size_t *count);
     ORT_SKIP(164, 273);
     ORT_SLOT(OrtStatus *, KernelContext_ParallelFor, const OrtKernelContext *, void (*task)(void *, size_t), size_t tasks, size_t batches, void *job);

@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "common/quotient.h"
+
 static inline size_t least(size_t a, size_t b) {
     return a < b ? a : b;
 }
@@ -17,16 +19,6 @@ static inline size_t least(size_t a, size_t b) {
 static inline size_t bounded_product(size_t a, size_t b) {
     const size_t bound = SIZE_MAX >> 1;
     return (double)a * (double)b < (double)bound ? a * b : bound;
-}
-
-/* a / b, for b above 0, by long division: two short steps for each bit of the result. */
-static inline size_t lut_quotient(size_t a, size_t b) {
-    size_t bit = 1, quotient = 0;
-    while (b <= a >> 1)
-        b <<= 1, bit <<= 1;
-    for (; bit; b >>= 1, bit >>= 1)
-        if (a >= b) a -= b, quotient |= bit;
-    return quotient;
 }
 
 static inline size_t lut_remainder(size_t a, size_t b) {

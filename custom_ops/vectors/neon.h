@@ -126,3 +126,28 @@ LUT_INLINE TARGET Floats look_up_float(const float *table, Ints index) {
                                vld1q_u8(entries + 48)}};
     return vreinterpretq_f32_u8(vqtbl4q_u8(all, vreinterpretq_u8_u32(bytes)));
 }
+
+LUT_INLINE TARGET int16x8_t low_halves(Ints a, Ints b) {
+    return vuzp1q_s16(vreinterpretq_s16_u32(a), vreinterpretq_s16_u32(b));
+}
+
+/* The low byte of each of sixteen integers, plus `offset`. */
+LUT_INLINE TARGET int8x16_t low_bytes(const Ints x[4], int32_t offset) {
+    const int8x16_t bytes = vuzp1q_s8(vreinterpretq_s8_s16(low_halves(x[0], x[1])),
+                                      vreinterpretq_s8_s16(low_halves(x[2], x[3])));
+    return vaddq_s8(bytes, vdupq_n_s8((int8_t)offset));
+}
+
+/* Eight bytes of lanes 0 and 1, and of lanes 2 and 3, from four bytes of each in a and in b. */
+LUT_INLINE TARGET int8x16x2_t zip_words(int8x16_t a, int8x16_t b) {
+    const Ints x = vreinterpretq_u32_s8(a), y = vreinterpretq_u32_s8(b);
+    return (int8x16x2_t){
+        {vreinterpretq_s8_u32(vzip1q_u32(x, y)), vreinterpretq_s8_u32(vzip2q_u32(x, y))}};
+}
+
+/* The upper half of a for the lower half of b. */
+LUT_INLINE TARGET void swap_halves(int32x4_t *a, int32x4_t *b) {
+    const int64x2_t x = vreinterpretq_s64_s32(*a), y = vreinterpretq_s64_s32(*b);
+    *a = vreinterpretq_s32_s64(vzip1q_s64(x, y));
+    *b = vreinterpretq_s32_s64(vzip2q_s64(x, y));
+}

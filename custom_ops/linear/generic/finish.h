@@ -1,0 +1,62 @@
+/* From a product's totals to its output. Part of kernel.h. */
+
+#define EACH_VECTOR(v) UNROLLED for (size_t v = 0; v < vectors; v++)
+
+INLINE Floats activate(const Activation *f, Floats x) {
+    const Ints magnitude = iand(as_ints(x), isplat(INT32_MAX));
+    const Floats a = as_floats(imin(magnitude, as_ints(splat(f->knee * 14.0f))));
+    const Ints segment = shift_right(as_ints(add(a, splat(f->knee))), 21);
+    Floats rest = look_up_float(f->terms[2], segment);
+    rest = add(mul(rest, a), look_up_float(f->terms[1], segment));
+    rest = add(mul(rest, a), look_up_float(f->terms[0], segment));
+    return add(rectify(x), rest);
+}
+
+/* `lanes` is below LANES only for a single vector. */
+INLINE Floats read_lanes(const float *from, size_t lanes) {
+    return lanes == LANES ? load(from) : load_first(from, lanes);
+}
+
+INLINE void finish_vectors(const float *totals, const float *large, size_t channels, size_t count,
+                           const Product *p, size_t column, const Finish *f, size_t at,
+                           size_t vectors, size_t lanes) {
+    const Finish own = *f; /* which no store can change */
+    Floats scales[4], bias[4];
+    EACH_VECTOR(v) {
+        scales[v] = read_lanes(p->scales + column + v * LANES, lanes);
+        bias[v] = p->bias ? read_lanes(p->bias + column + v * LANES, lanes) : splat(0.0f);
+    }
+    for (size_t row = 0; row < count; row++, at += own.stride) {
+        Floats y[4];
+        EACH_VECTOR(v) y[v] = add(mul(load(totals + row * PANEL + v * LANES), scales[v]), bias[v]);
+        for (size_t i = 0; i < channels; i++) {
+            const Floats value = splat(large[row * channels + i]);
+            const float *weights = p->large + i * p->width + column;
+            EACH_VECTOR(v) y[v] = add(y[v], mul(value, read_lanes(weights + v * LANES, lanes)));
+        }
+        if (own.activation) EACH_VECTOR(v) y[v] = activate(own.activation, y[v]);
+        if (own.factors)
+            EACH_VECTOR(v) y[v] = mul(y[v], read_lanes(own.factors + at + v * LANES, lanes));
+        if (own.addends)
+            EACH_VECTOR(v) y[v] = add(y[v], read_lanes(own.addends + at + v * LANES, lanes));
+        if (own.relu) EACH_VECTOR(v) y[v] = rectify(y[v]);
+        if (lanes == LANES)
+            EACH_VECTOR(v) store(own.to + at + v * LANES, y[v]);
+        else
+            store_first(own.to + at, y[0], lanes);
+    }
+}
+
+/* Writes `count` rows of a panel, from the task's row `row` on. */
+FUNCTION void finish(const float *totals, const Rows *rows, size_t first, size_t row, size_t count,
+                     const Product *p, size_t panel, const Finish *f) {
+    const size_t start = panel * PANEL, columns = least(PANEL, p->width - start);
+    const size_t channels = rows->channels->count, at = row * f->stride;
+    const float *large = rows->large + (first + row) * channels;
+    size_t c = 0;
+    for (; c + QUAD <= columns; c += QUAD)
+        finish_vectors(totals + c, large, channels, count, p, start + c, f, at + c, 4, LANES);
+    for (; c < columns; c += LANES)
+        finish_vectors(totals + c, large, channels, count, p, start + c, f, at + c, 1,
+                       least(LANES, columns - c));
+}

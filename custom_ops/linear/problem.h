@@ -1,0 +1,81 @@
+/* One run of a linear op, as the kernels see it. Nothing here knows of ONNX Runtime. */
+#ifndef ONNXLUT_LINEAR_PROBLEM_H
+#define ONNXLUT_LINEAR_PROBLEM_H
+
+#include <stdbool.h>
+
+#include "common/sizes.h"
+
+enum {
+    BLOCK = 256, /* values of a row that share a range */
+    PANEL = 64,  /* columns whose weights lie together */
+    WORD = 4,    /* weights of one column that lie side by side */
+    STEP = 16,   /* the weights' depth is padded to this */
+    GROUP = 48,  /* rows that one task multiplies; a multiple of every kernel's tile */
+    BUNDLE = 8,  /* rows that one task quantizes */
+    SEGMENTS = 16,
+    MAX_LARGE = 64,
+    PRODUCTS = 3
+};
+
+/* The channels that are multiplied in float, in ascending order. */
+typedef struct {
+    size_t count;
+    int64_t at[MAX_LARGE];
+} Channels;
+
+/* f(x) = max(x, 0) + a parabola in |x|, whose segment the leading bits of |x| + knee choose. */
+typedef struct {
+    float knee;
+    float terms[3][SEGMENTS];
+} Activation;
+
+typedef struct {
+    const int8_t *tiles; /* [panel][padded depth / WORD][PANEL][WORD]; NULL if there is none */
+    const int16_t *sums; /* [panel][block][PANEL]: of each column's weights in each block */
+    const float *scales, *bias; /* [width]; bias may be NULL */
+    const float *large;         /* [channel][width] */
+    size_t depth, width;
+} Product;
+
+/* A value is (code - zero) * scale. */
+typedef struct {
+    float scale;
+    int32_t zero;
+} Range;
+
+/* Quantized rows. How a block's codes are stored is the kernel's own business. */
+typedef struct {
+    const Channels *channels;
+    size_t capacity; /* in rows; even */
+    void *codes;     /* [block][capacity][BLOCK] */
+    Range *ranges;   /* [block][capacity] */
+    float *large;    /* [capacity][channel] */
+} Rows;
+
+/* A convolution's view of [images, height, width, channels]. Index 0 is down and 1 is across. */
+typedef struct {
+    size_t kernel[2], stride[2], dilation[2], pad[2], pad_end[2];
+    size_t input[2], output[2], channels;
+} Window;
+
+typedef struct {
+    const float *x;
+    size_t depth;
+    const Window *window;     /* or NULL */
+    const float *gain, *bias; /* of the norm; there is none without a gain */
+    float epsilon;
+    bool centred;
+    float *normed; /* where the norm's result is wanted too, or NULL */
+} Source;
+
+/* What follows a product's scales and bias, in this order. Any pointer but `to` may be NULL. */
+typedef struct {
+    const Activation *activation;
+    const float *factors, *addends;
+    bool relu;
+    float *to;
+    size_t stride; /* of the rows of `to`, `factors` and `addends`, which start at the panel */
+} Finish;
+
+#endif

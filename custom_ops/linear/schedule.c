@@ -1,0 +1,183 @@
+/* Threads and working memory.
+ *
+ * Rows go through in slabs whose codes stay in the cache. A slab is quantized, then multiplied, and
+ * each stage is spread over the threads: by rows, and then by columns too, so that one row scales.
+ */
+#include <stdlib.h>
+
+#include "linear/layer.h"
+
+enum {
+    GROUP_BITS = 2,
+    SLAB = GROUP << GROUP_BITS,
+    MANY_SLABS = 32, /* from here on, each thread takes whole slabs */
+    /* Less than these is done before another thread could start on it. */
+    SHARED_VALUES = 1 << 14,
+    SHARED_PRODUCTS = 1 << 20,
+    ROWS_LIKE_MEMORY = 8, /* fetching a weight takes as long as multiplying this many rows by it */
+    CACHE_LINE = 64
+};
+
+typedef struct {
+    const Layer *layer;
+    const LinearKernel *kernel;
+    OrtKernelContext *context; /* NULL to stay on this thread */
+    size_t start, count;
+    unsigned group_bits; /* a task's low bits are its group of rows, and the rest its columns */
+    Rows input, hidden;
+} Slab;
+
+static size_t rows_in_group(const Slab *slab, size_t task, size_t *first) {
+    *first = (task & ((1u << slab->group_bits) - 1)) * GROUP;
+    return *first < slab->count ? least(GROUP, slab->count - *first) : 0;
+}
+
+static void read_bundle(void *argument, size_t task) {
+    const Slab *slab = argument;
+    const size_t first = task * BUNDLE;
+    slab->kernel->read_rows(&slab->layer->source, slab->start + first,
+                            least(BUNDLE, slab->count - first), &slab->input, first);
+}
+
+/* One block of an MLP's hidden rows, which leaves the stack only as codes. */
+static void expand(void *argument, size_t task) {
+    const Slab *slab = argument;
+    const Settings *s = slab->layer->settings;
+    const Product *gate = &slab->layer->products[GATE], *partner = &slab->layer->products[PARTNER];
+    size_t first;
+    const size_t count = rows_in_group(slab, task, &first), block = task >> slab->group_bits;
+    if (!count) return;
+    _Alignas(CACHE_LINE) float values[GROUP * BLOCK];
+    const size_t start = block * (BLOCK / PANEL);
+    const size_t panels = least(BLOCK / PANEL, PIECES(gate->width, PANEL) - start);
+    for (size_t i = 0; i < panels && partner->tiles; i++) {
+        const Finish finish = {.to = values + i * PANEL, .stride = BLOCK};
+        slab->kernel->multiply(&slab->input, first, count, partner, start + i, &finish);
+    }
+    for (size_t i = 0; i < panels; i++) {
+        const Finish finish = {.activation = s->activated ? &s->activation : NULL,
+                               .factors = partner->tiles ? values + i * PANEL : NULL,
+                               .to = values + i * PANEL,
+                               .stride = BLOCK};
+        slab->kernel->multiply(&slab->input, first, count, gate, start + i, &finish);
+    }
+    slab->kernel->quantize(values, count, gate->width, block, &slab->hidden, first);
+}
+
+static void project(void *argument, size_t task) {
+    const Slab *slab = argument;
+    const Layer *layer = slab->layer;
+    const Settings *s = layer->settings;
+    size_t first, panel = task >> slab->group_bits, output = 0;
+    const size_t count = rows_in_group(slab, task, &first);
+    if (!count) return;
+    const Product *p = &layer->products[s->mlp ? DOWN : 0];
+    for (; panel >= PIECES(p->width, PANEL); p++, output++)
+        panel -= PIECES(p->width, PANEL);
+
+    const size_t corner = (slab->start + first) * p->width + panel * PANEL;
+    Finish finish = {.to = layer->outputs[output] + corner, .stride = p->width};
+    if (output == 0) {
+        finish.activation = s->activated && !s->mlp ? &s->activation : NULL;
+        finish.addends = layer->residual ? layer->residual + corner : NULL;
+        finish.relu = layer->relu;
+    }
+    slab->kernel->multiply(s->mlp ? &slab->hidden : &slab->input, first, count, p, panel, &finish);
+}
+
+static OrtStatus *spread(Slab *slab, void (*task)(void *, size_t), size_t tasks, bool worthwhile) {
+    if (slab->context && worthwhile) return lut_parallel_for(slab->context, task, tasks, slab);
+    for (size_t i = 0; i < tasks; i++)
+        task(slab, i);
+    return NULL;
+}
+
+static OrtStatus *spread_columns(Slab *slab, void (*task)(void *, size_t), size_t pieces,
+                                 size_t weights) {
+    const size_t work = bounded_product(weights, slab->count + ROWS_LIKE_MEMORY);
+    return spread(slab, task, pieces << slab->group_bits, work >= SHARED_PRODUCTS);
+}
+
+static OrtStatus *run_slab(Slab *slab) {
+    const Layer *layer = slab->layer;
+    const Product *products = layer->products;
+    slab->group_bits = 0;
+    while ((size_t)GROUP << slab->group_bits < slab->count)
+        slab->group_bits++;
+    LUT_TRY(spread(slab, read_bundle, PIECES(slab->count, BUNDLE),
+                   bounded_product(slab->count, layer->source.depth) >= SHARED_VALUES));
+    const size_t hidden = products[GATE].width;
+    if (layer->settings->mlp)
+        LUT_TRY(spread_columns(slab, expand, PIECES(hidden, BLOCK), products[GATE].depth * hidden));
+    size_t panels = 0, weights = 0;
+    for (size_t i = layer->settings->mlp ? DOWN : 0; i < PRODUCTS; i++) {
+        panels += PIECES(products[i].width, PANEL);
+        weights += products[i].depth * products[i].width;
+    }
+    return spread_columns(slab, project, panels, weights);
+}
+
+/* Gives what to free, or NULL. */
+static void *allocate(const Slab *slab, size_t count, size_t depth, const Channels *channels,
+                      Rows *rows) {
+    const size_t capacity = PADDED(count, 2),
+                 cells = bounded_product(capacity, PIECES(depth, BLOCK));
+    const size_t codes = bounded_product(cells, BLOCK * slab->kernel->code_size);
+    if (codes > SIZE_MAX / 4) return NULL;
+    const size_t ranges = cells * sizeof(Range), large = capacity * channels->count * sizeof(float);
+    char *memory = malloc(CACHE_LINE + codes + ranges + large);
+    if (!memory) return NULL;
+    char *base = memory + ((0 - (uintptr_t)memory) & (CACHE_LINE - 1));
+    *rows =
+        (Rows){channels, capacity, base, (void *)(base + codes), (void *)(base + codes + ranges)};
+    return memory;
+}
+
+static OrtStatus *run_rows(const Layer *layer, size_t start, size_t end,
+                           OrtKernelContext *context) {
+    const Settings *s = layer->settings;
+    Slab slab = {.layer = layer, .kernel = s->kernel, .context = context};
+    const size_t most = least(SLAB, end - start);
+    void *input = allocate(&slab, most, layer->source.depth, &s->channels, &slab.input);
+    void *hidden = s->mlp ? allocate(&slab, most, layer->products[GATE].width, &s->hidden_channels,
+                                     &slab.hidden)
+                          : NULL;
+    OrtStatus *status = input && (hidden || !s->mlp) ? NULL : lut_error("out of memory");
+    for (slab.start = start; slab.start < end && !status; slab.start += slab.count) {
+        /* A last slab of a few rows would wait for the weights, so the last two are evened out. */
+        const size_t left = end - slab.start;
+        slab.count = left <= SLAB ? left : least(SLAB, PIECES(left, 2 * GROUP) * GROUP);
+        status = run_slab(&slab);
+    }
+    free(input);
+    free(hidden);
+    return status;
+}
+
+typedef struct {
+    const Layer *layer;
+    OrtStatus **failures; /* by slab */
+} Slabs;
+
+static void run_own_slab(void *argument, size_t index) {
+    const Slabs *slabs = argument;
+    const size_t start = index * SLAB;
+    slabs->failures[index] =
+        run_rows(slabs->layer, start, least(start + SLAB, slabs->layer->rows), NULL);
+}
+
+OrtStatus *lut_linear_run(const Layer *layer, OrtKernelContext *context) {
+    const size_t count = PIECES(layer->rows, SLAB);
+    if (count < MANY_SLABS) return count ? run_rows(layer, 0, layer->rows, context) : NULL;
+    Slabs slabs = {layer, calloc(count, sizeof *slabs.failures)};
+    if (!slabs.failures) return lut_error("out of memory");
+    OrtStatus *status = lut_parallel_for(context, run_own_slab, count, &slabs);
+    for (size_t i = 0; i < count; i++) {
+        if (!status)
+            status = slabs.failures[i];
+        else if (slabs.failures[i])
+            lut_ort->ReleaseStatus(slabs.failures[i]);
+    }
+    free(slabs.failures);
+    return status;
+}
