@@ -168,7 +168,7 @@ def _inverse_root(x: Floats) -> Floats:
     safe = np.maximum(x, _F(2.0**-126))
     guess = (np.int32(0x5F400000) - (safe.view(np.int32) >> 1)).view(_F)
     for _ in range(4):
-        guess = guess * (_F(1.5) - safe * guess * guess * _F(0.5))
+        guess *= _F(1.5) - safe * guess * guess * _F(0.5)
     return np.where(np.isfinite(x), guess, _F(np.nan))
 
 

@@ -137,7 +137,7 @@ step_binaries() {
     "${check[@]}" "$work/example/onnxlut_ops/libonnxlut_ops.a" aarch64-linux-gnu-
     for prefix in "" aarch64-linux-gnu-; do
         "${prefix}gcc" -shared -fPIC -o "$work/bad.so" -x c - -lm <<<'#include <math.h>
-            char large[150000] = {1}; float bad(float a, float b) { return expf(a) / b; }'
+            char large[400000] = {1}; float bad(float a, float b) { return expf(a) / b; }'
         for reason in "divides with" "needs more than libc" "is not under" "exports"; do
             must_reject "$reason" "${check[@]}" "$work/bad.so" "$prefix"
         done

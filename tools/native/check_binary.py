@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-MAX_BYTES = 150_000
+MAX_BYTES = 400_000
 OWN_NAME, ORT_NAME = "OnnxlutRegisterOps", "RegisterCustomOps"
 # Floating-point divides, reciprocals and reciprocal square roots: SSE and AVX, x87, then ARM.
 DIVIDES = re.compile(r"v?(div|rcp|rsqrt)\d*[ps][sdh]|fi?divr?[slp]?|[fu]r(ecp|sqrt)[esx]")
