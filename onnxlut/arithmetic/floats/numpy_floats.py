@@ -1,0 +1,58 @@
+"""The float primitives in NumPy: the model that the graph must match."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from onnxlut.arithmetic.floats.real import FloatTable, Real, Reduction, Step
+
+Floats = NDArray[np.float32]
+
+_STEPS: dict[Step, Callable[..., Any]] = {
+    "add": np.add,
+    "subtract": np.subtract,
+    "multiply": np.multiply,
+    "absolute": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "relu": lambda x: np.maximum(x, np.float32(0)),
+}
+
+
+class NumpyFloats:
+    """`tables` collects those that were read, by name."""
+
+    def __init__(self) -> None:
+        self.tables: dict[str, FloatTable] = {}
+
+    def evaluate(self, function: Callable[..., Real], *arguments: ArrayLike) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(*(Real(self, self.constant(x)) for x in arguments)).value)
+
+    def constant(self, value: ArrayLike) -> Floats:
+        return np.asarray(value, np.float32)
+
+    def coefficients(self, table: FloatTable) -> Sequence[Floats]:
+        self.tables[table.name] = table
+        return list(table.entries)
+
+    def apply(self, step: Step, *operands: Floats) -> Floats:
+        return np.asarray(_STEPS[step](*operands))
+
+    def clip(self, x: Floats, low: float, high: float) -> Floats:
+        return np.asarray(np.clip(x, np.float32(low), np.float32(high)))
+
+    def choose(self, x: Floats, limit: Floats, below: Floats, otherwise: Floats) -> Floats:
+        return np.where(x < limit, below, otherwise)
+
+    def look_up(self, table: FloatTable, position: Floats) -> Floats:
+        self.tables[table.name] = table
+        last = table.entries.size - 1
+        return np.asarray(table.entries[np.where(position < last, position, last).astype(np.int32)])
+
+    def reduce(self, reduction: Reduction, x: Floats, axes: Sequence[int]) -> Floats:
+        if reduction == "sum":
+            return np.asarray(x.sum(tuple(axes), keepdims=True))
+        return np.asarray(x.max(tuple(axes), keepdims=True, initial=-np.inf))

@@ -1,0 +1,22 @@
+"""The arithmetic of ONNX's QuantizeLinear and DynamicQuantizeLinear. Levels are whole floats."""
+
+from onnxlut.arithmetic.floats.division import divide, divide_by_constant
+from onnxlut.arithmetic.floats.real import Operand, Real
+
+# A sum this large has no bits for a fraction, so adding it rounds to nearest, halves to even.
+_ROUNDER = 1.5 * 2**23
+
+
+def level(steps: Real, zero_point: Operand, low: int, high: int) -> Real:
+    """`steps` rounded, moved by the zero point and saturated."""
+    # Clip also keeps an optimizer from cancelling the two constants.
+    whole = (steps + _ROUNDER).clip(_ROUNDER + low - high, _ROUNDER + high - low) - _ROUNDER
+    return (whole + zero_point).clip(low, high)
+
+
+def byte_range(least: Real, most: Real) -> tuple[Real, Real]:
+    """The scale and zero point that cover these values and 0, as ONNX Runtime picks them."""
+    depth = (least * -1).relu()
+    width = most.relu() + depth
+    scale = width.above(0, divide_by_constant(width, 255, exact=True), 1)
+    return scale, level(divide(depth, scale, exact=True), 0, 0, 255)
