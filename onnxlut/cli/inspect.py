@@ -7,6 +7,7 @@ import click
 
 from onnxlut.cli import display, options
 from onnxlut.cli.display import count, say
+from onnxlut.cli.rewrite import tally
 from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
@@ -19,9 +20,10 @@ if TYPE_CHECKING:
 @click.argument("model", type=options.PATH)
 @options.backend_option
 @options.site_options
+@options.no_divider_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 def inspect(model: Path, as_json: bool, **rest: Any) -> None:
-    """List each softmax in MODEL, what rewrite would do with it, and what else divides."""
+    """List each softmax in MODEL, what rewrite would do with it, and count its other hard ops."""
     from onnxlut.pipeline import inspection
 
     result = inspection.inspect(model, **rest)
@@ -49,10 +51,13 @@ def _print(found: "Inspection") -> None:
         say(f"Where {reason}: {advice}.")
     if found.look_alikes:
         say(f"Divisions by a sum of exponentials that are not softmax: {', '.join(found.look_alikes)}")
-    dividing = ", ".join(f"{op} x{number}" for op, number in found.dividing_ops.items())
-    say(f"Ops outside softmax that still divide: {dividing or 'none'}")
-    if not found.quantized:
-        say("Quantization adds DynamicQuantizeLinear, which divides too.")
+    say(f"Hard ops outside softmax: {tally(found.dividing_ops) or 'none'}")
+    if found.shape_ops:
+        say(f"Ops that divide only sizes: {tally(found.shape_ops)}")
+    if found.hard_ops_left is not None:
+        say(f"Hard ops that --no-divider leaves: {tally(found.hard_ops_left) or 'none'}")
+        for site in (site for sites in found.other_sites.values() for site in sites if not site.replaced):
+            say(f"  {site.name} ({site.form}), because {site.reason}.")
 
 
 def _row(site: "SiteReport", done: bool) -> list[object]:
@@ -78,6 +83,8 @@ def _settings(plan: "Plan") -> str:
         )
     else:
         words.append("no quantization")
+    words += ["no divider"] if plan.no_divider else []
+    words += [f"shape {name}={'x'.join(map(str, sizes))}" for name, sizes in plan.shapes.items()]
     words += [f"only {plan.only}"] if plan.only else []
     words += [f"include {pattern}" for pattern in plan.include]
     words += [f"exclude {pattern}" for pattern in plan.exclude]

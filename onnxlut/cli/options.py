@@ -52,3 +52,9 @@ def site_options(command: F) -> F:
         click.option("--exclude", multiple=True, metavar="GLOB", help="Leave sites with such a name."),
     )
     return options(command)
+
+
+def no_divider_option(command: F) -> F:
+    text = "Also replace norms, activations and all else that needs a divider, a root or an exponential."
+    option: Callable[[F], F] = click.option("--no-divider", is_flag=True, help=text)
+    return option(command)

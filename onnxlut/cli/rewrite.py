@@ -1,6 +1,7 @@
 """`onnxlut rewrite`"""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,11 @@ from onnxlut.model.files.staging import check_text_outputs, write_text
 from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
+    from onnxlut.ops.site import SiteReport
     from onnxlut.pipeline.report import RewriteReport
 
 _NAMES_SHOWN = 3
+_HARD_OPS_SHOWN = 10
 _OUTSIDE_A_PLAN = ("plan", "check", "external_data")
 
 
@@ -52,6 +55,14 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
     help="Leave small output heads, and layers that read a Conv, in float.  [default: on]",
 )
 @options.site_options
+@options.no_divider_option
+@click.option(
+    "--shape",
+    "shapes",
+    multiple=True,
+    metavar="NAME=1x128",
+    help="Fix an input's shape or a dimension, and fold what depends only on shapes. Repeat it for more.",
+)
 @click.option("--plan", type=options.PATH, help="Take every setting from a plan, such as `tune` writes.")
 @click.option(
     "--external-data/--no-external-data",
@@ -73,13 +84,14 @@ def rewrite(
 ) -> None:
     """Quantize MODEL, a file or a folder, and replace each softmax with table look-ups."""
     from onnxlut.model.files.save import data_path, output_path
+    from onnxlut.parity.shapes import parse_shapes
     from onnxlut.pipeline import rewriting
 
     given = [name for name in rest if ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE]
     if rest["plan"] and (clashing := [name for name in given if name not in _OUTSIDE_A_PLAN]):
-        raise click.UsageError(
-            f"--plan holds every setting, so --{clashing[0].replace('_', '-')} cannot be given"
-        )
+        flag = clashing[0].replace("_", "-").replace("shapes", "shape")
+        raise click.UsageError(f"--plan holds every setting, so --{flag} cannot be given")
+    rest["shapes"] = parse_shapes(rest["shapes"])
     if report_path and (target := output_path(model, output)):
         check_text_outputs([report_path], filter(None, [model, rest["plan"]]), [target, data_path(target)])
     with display.progress() as progress:
@@ -90,6 +102,15 @@ def rewrite(
     if strict and report.sites_left:
         say(f"--strict: {count(report.sites_left, 'softmax site')} left.", err=True)
         ctx.exit(1)
+    if (rest["no_divider"] or report.plan.no_divider) and complain_of_hard_ops(report):
+        ctx.exit(1)
+
+
+def complain_of_hard_ops(report: "RewriteReport") -> bool:
+    """Whether any is left."""
+    if left := report.hard_nodes:
+        say(f"--no-divider: {count(len(left), 'hard op')} left: {_some(left, _HARD_OPS_SHOWN)}.", err=True)
+    return bool(left)
 
 
 def print_summary(report: "RewriteReport") -> None:
@@ -97,6 +118,7 @@ def print_summary(report: "RewriteReport") -> None:
     say(f"  Softmax  {count(report.sites_replaced, 'site')} replaced, {report.sites_left} left")
     for (method, action), sites in Counter((s.method, s.action) for s in report.sites if s.replaced).items():
         say(f"           {sites} by {method}, {action} back end")
+    _print_hard_ops(report)
     if report.table_bytes:
         stored = report.stored_table_bytes
         expanded = f" ({stored:,} as stored in the model)" if stored != report.table_bytes else ""
@@ -104,15 +126,40 @@ def print_summary(report: "RewriteReport") -> None:
     say(f"  Weights  {report.weights_quantized or 'none'} quantized")
     say(f"  Size     {display.size(report.bytes_before)} -> {display.size(report.bytes_after)}")
     groups = defaultdict(list)
-    for site in report.sites:
+    for site in (*report.sites, *_hard_sites(report)):
         if site.reason:
             groups["Not fused" if site.replaced else "Left", site.form, site.reason, site.advice].append(
                 site.name
             )
     for (verdict, form, reason, advice), names in groups.items():
-        more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-        say(f"{verdict}: {', '.join(names[:_NAMES_SHOWN])}{more} ({form}), because {reason}.")
+        say(f"{verdict}: {_some(names, _NAMES_SHOWN)} ({form}), because {reason}.")
         if advice:
             say(f"  What to do: {advice}.")
     for notice in report.notices:
         say(f"Note: {notice}")
+
+
+def tally(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} x{number}" for name, number in counts.items())
+
+
+def _print_hard_ops(report: "RewriteReport") -> None:
+    left = f"{len(report.hard_nodes)} left ({tally(report.hard_ops)})" if report.hard_nodes else "none left"
+    remedy = "; --no-divider replaces them" if report.hard_nodes and not report.plan.no_divider else ""
+    say(f"  Hard ops {left}{remedy}")
+    if replaced := Counter(site.method or "" for site in _hard_sites(report) if site.replaced):
+        say(f"           replaced: {tally(replaced)}")
+    if report.shape_ops and report.plan.no_divider:
+        remedy = "" if report.plan.shapes else "; --shape fixes the sizes"
+        say(f"           on sizes only: {tally(report.shape_ops)}{remedy}")
+
+
+def _hard_sites(report: "RewriteReport") -> list["SiteReport"]:
+    from onnxlut.ops import kinds
+    from onnxlut.ops.op import Role
+
+    return [site for kind in kinds(Role.HARD) for site in report.sites_of(kind)]
+
+
+def _some(names: list[str], most: int) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -8,7 +8,7 @@ import click
 from onnxlut.cli import display, options
 from onnxlut.cli.display import count, say
 from onnxlut.cli.parity_options import parity_options
-from onnxlut.cli.rewrite import print_summary
+from onnxlut.cli.rewrite import complain_of_hard_ops, print_summary
 from onnxlut.model.files.staging import refuse_overwrite
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 @options.backend_option
 @click.option("--reduce-range", is_flag=True, help="7-bit weights, for x86 CPUs without VNNI.")
 @options.site_options
+@options.no_divider_option
 @click.pass_context
 def tune(
     ctx: click.Context, /, model: Path, inputs: tuple[str, ...], shapes: tuple[str, ...], **rest: Any
@@ -38,7 +39,8 @@ def tune(
     with display.progress() as progress:
         result = tuner.tune(model, inputs, shapes=parse_shapes(shapes), progress=progress, **rest)
     _print(result)
-    ctx.exit(0 if result.passed else 1)
+    divides = result.plan.no_divider and complain_of_hard_ops(result.report)
+    ctx.exit(0 if result.passed and not divides else 1)
 
 
 def _print(result: "TuneResult") -> None:

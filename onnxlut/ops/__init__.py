@@ -3,13 +3,19 @@
 from typing import Any
 
 from onnxlut.choices import BACKENDS
+from onnxlut.ops.activation import Activation
 from onnxlut.ops.attention import Attention
+from onnxlut.ops.math import Math
+from onnxlut.ops.norm import Norm
 from onnxlut.ops.op import Op, Role
 from onnxlut.ops.softmax import Softmax
 
 OPS: list[Op[Any]] = [
     Attention(),
     Softmax(),
+    Norm(),
+    Activation(),
+    Math(),
 ]
 
 

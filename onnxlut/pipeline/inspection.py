@@ -1,7 +1,7 @@
-"""Listing a model's sites, and what else in it divides."""
+"""Listing a model's sites, and its other hard ops."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,11 @@ from onnx import ModelProto
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.model.files.folder import list_folder
 from onnxlut.model.files.load import ModelSource, load
-from onnxlut.model.protos import OUR_DOMAIN, all_nodes, domain_of, opset_of
+from onnxlut.model.protos import opset_of
+from onnxlut.ops import kinds
 from onnxlut.ops.lowering import Choice
-from onnxlut.ops.site import SPELLED_OUT, SiteReport
+from onnxlut.ops.op import Role
+from onnxlut.ops.site import SiteReport
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan, strings
@@ -24,19 +26,14 @@ from onnxlut.runtime.sessions import blaming_a_malformed
 
 FORMAT_VERSION = 1
 
-_DIVIDING = {
-    *("Div", "Reciprocal", "Mod", "Mean", "ReduceMean", "AveragePool", "GlobalAveragePool", "LRN"),
-    *("Sigmoid", "Tanh", "Softsign", "Swish", "Mish", "LSTM", "GRU"),
-    *("Gelu", "FastGelu", "BiasGelu", "QuickGelu"),
-    *("QuantizeLinear", "DynamicQuantizeLinear", "DynamicQuantizeMatMul", "DynamicQuantizeLSTM"),
-}
-
 
 @dataclass
 class Inspection:
     """Each site's `action` is what `rewrite` would do, or what it did if `settings` is there.
 
-    `dividing_ops` counts the ops outside the sites that divide. For a folder, `files` holds each model's.
+    `dividing_ops` counts the hard ops outside those sites, and `shape_ops` the ops that divide only sizes.
+    With `no_divider`, `other_sites` says what becomes of the hard ops, and `hard_ops_left` counts those
+    that stay. For a folder, `files` holds each model's.
     """
 
     model: str | None
@@ -49,12 +46,16 @@ class Inspection:
     settings: Plan | None = None
     rewritten_by: str | None = None
     files: list["Inspection"] = field(default_factory=list)
+    shape_ops: dict[str, int] = field(default_factory=dict)
+    other_sites: dict[str, list[SiteReport]] = field(default_factory=dict)
+    hard_ops_left: dict[str, int] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
             **vars(self),
             "sites": [asdict(site) for site in self.sites],
+            "other_sites": {kind: list(map(asdict, sites)) for kind, sites in self.other_sites.items()},
             "settings": self.settings.to_dict() if self.settings else None,
             "files": [inspection.to_dict() for inspection in self.files],
         }
@@ -67,27 +68,39 @@ def inspect(
     only: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    no_divider: bool = False,
 ) -> Inspection:
     """Describe a file, a folder or a `ModelProto`, as `rewrite` with these options would see it."""
     filters = (only, strings(include, "include"), strings(exclude, "exclude"))
-    plan = Plan(Choice(make_method(), backend), "int", None, *filters)
+    plan = Plan(Choice(make_method(), backend), "int", None, *filters, no_divider=no_divider)
     if isinstance(model, ModelProto) or not Path(model).is_dir():
         inspection, unmatched = _inspect_one(model, plan)
         refuse_unmatched(unmatched)
         return inspection
-    total, dividing, all_unmatched = Inspection(str(model)), Counter[str](), []
+    total, all_unmatched = Inspection(str(model)), []
     for path in list_folder(Path(model))[0]:
         inspection, unmatched = _inspect_one(path, plan)
         name = path.relative_to(model)
         total.files.append(inspection)
-        total.sites += [replace(site, scope=f"{name}: {site.scope}") for site in inspection.sites]
+        total.sites += _located(inspection.sites, name)
         total.look_alikes += inspection.look_alikes
-        dividing.update(inspection.dividing_ops)
+        for kind, sites in inspection.other_sites.items():
+            total.other_sites.setdefault(kind, []).extend(_located(sites, name))
         all_unmatched.append(unmatched)
     refuse_unmatched(set.intersection(*all_unmatched))
     total.quantized = all(inspection.quantized for inspection in total.files)
-    total.dividing_ops = dict(dividing.most_common())
+    total.dividing_ops = _summed(one.dividing_ops for one in total.files)
+    total.shape_ops = _summed(one.shape_ops for one in total.files)
+    total.hard_ops_left = _summed(one.hard_ops_left or {} for one in total.files) if no_divider else None
     return total
+
+
+def _located(sites: list[SiteReport], file: Path) -> list[SiteReport]:
+    return [replace(site, scope=f"{file}: {site.scope}") for site in sites]
+
+
+def _summed(counts: Iterable[dict[str, int]]) -> dict[str, int]:
+    return dict(sum(map(Counter, counts), Counter[str]()).most_common())
 
 
 def _inspect_one(source: ModelSource, plan: Plan) -> tuple[Inspection, set[tuple[str, str]]]:
@@ -99,23 +112,16 @@ def _inspect_one(source: ModelSource, plan: Plan) -> tuple[Inspection, set[tuple
     )
     with blaming_a_malformed(source, model.label):
         job = run_passes(Job(model.copy(), plan, strict_names=False))
-    inspection.sites, inspection.look_alikes = job.report.sites, job.look_alikes
-    if any(site.form == SPELLED_OUT for site in inspection.sites):
-        # With every site replaced, whatever still divides is outside them.
-        run_passes(Job(model, Plan(Choice(make_method(), "op"), quantization=None)))
-    ops = Counter(node.op_type for node in all_nodes(proto) if domain_of(node) != OUR_DOMAIN)
-    inspection.dividing_ops = {op: count for op, count in ops.most_common() if _divides(op)}
-    if record is None:
-        return inspection, job.unmatched
-    inspection.sites, inspection.settings, inspection.rewritten_by = (
-        record.sites,
-        record.plan,
-        record.rewritten_by,
-    )
-    return inspection, set()
-
-
-def _divides(op_type: str) -> bool:
-    # At inference BatchNormalization divides by constants only, which runtimes fold.
-    normalises = op_type.endswith(("Normalization", "Norm")) and op_type != "BatchNormalization"
-    return op_type in _DIVIDING or normalises
+    inspection.look_alikes, report = job.look_alikes, record or job.report
+    inspection.sites = report.sites
+    inspection.other_sites = {
+        kind: report.sites_of(kind) for kind in kinds(Role.HARD) if report.sites_of(kind)
+    }
+    if record:
+        inspection.settings, inspection.rewritten_by = record.plan, record.rewritten_by
+    if plan.no_divider:
+        inspection.hard_ops_left = job.report.hard_ops
+    # With every softmax replaced that can be, whatever is still hard is outside them.
+    outside = run_passes(Job(model, Plan(Choice(make_method(), "op"), quantization=None))).report
+    inspection.dividing_ops, inspection.shape_ops = outside.hard_ops, outside.shape_ops
+    return inspection, set() if record else job.unmatched

@@ -6,7 +6,7 @@ from onnxlut.model.functions import specialize
 from onnxlut.model.protos import opset_of
 from onnxlut.ops import kinds, ops_of
 from onnxlut.ops.op import Role
-from onnxlut.pipeline import selection, sites
+from onnxlut.pipeline import selection, shaping, sites
 from onnxlut.pipeline.job import Job
 from onnxlut.quantize import quantize
 from onnxlut.quantize.candidates import is_quantized
@@ -48,11 +48,23 @@ def replace_sites(job: Job) -> None:
             sites.replace(job, kind)
 
 
+def credit_softmax_in_float(job: Job) -> None:
+    """With no divider, a softmax that the tables cannot take is computed as any other hard op is."""
+    others = (site for kind in kinds(Role.HARD) for site in job.report.sites_of(kind) if site.replaced)
+    replaced = {(site.scope, site.name): site for site in others}
+    for site in job.report.sites:
+        if not site.replaced and (other := replaced.get((site.scope, site.name))):
+            site.action, site.method, site.reason, site.advice = other.action, other.method, None, None
+
+
 PASSES: list[Callable[[Job], None]] = [
+    shaping.fix_shapes,
     specialize_functions,
     open_listed_sites,
     quantize_weights,
     replace_sites,
+    credit_softmax_in_float,
+    shaping.record_shapes,
 ]
 
 
@@ -66,6 +78,7 @@ def run_passes(job: Job) -> Job:
 
 def _sum_up(job: Job, opset_before: int | None) -> None:
     report, opset, near = job.report, opset_of(job.model.proto), job.look_alikes
+    report.count_hard_ops(job.survey.scopes, job.survey.facts)
     report.table_bytes = sum(job.tables.in_hardware.values())
     report.stored_table_bytes = sum(job.tables.stored.values())
     if opset_before not in (None, opset):
@@ -77,5 +90,5 @@ def _sum_up(job: Job, opset_before: int | None) -> None:
             f"Left {len(near)} look-alike{'' if len(near) == 1 else 's'}, such as {near[0]}: a division by "
             "a sum of exponentials that is not quite softmax, for instance with an epsilon or a mask."
         )
-    if not report.sites:
+    if not report.sites and not job.plan.no_divider:
         report.notices.append("The model has no softmax, so there was nothing to replace.")

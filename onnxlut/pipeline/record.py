@@ -8,7 +8,9 @@ from typing import Any
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
+from onnxlut.model.facts import Facts
 from onnxlut.model.files.text import parse_json
+from onnxlut.model.scope import Scopes
 from onnxlut.ops.site import SiteReport
 from onnxlut.pipeline.plan import Plan, check_version
 from onnxlut.pipeline.report import RewriteReport
@@ -47,11 +49,13 @@ def read_record(model: ModelProto, label: str) -> RewriteReport | None:
             int(document[key]) for key in _COUNTS
         )
         report.rewritten_by, report.already_rewritten = str(document["version"]), True
-        return report
     except InputError as error:
         raise InputError(f"{what}: {error}") from None
     except (KeyError, TypeError, ValueError, OverflowError, AttributeError):
         raise InputError(f"{what} is damaged: rewrite the original model again") from None
+    scopes = Scopes(model)
+    report.count_hard_ops(scopes, Facts(scopes))
+    return report
 
 
 def _sites(entries: Any) -> list[SiteReport]:

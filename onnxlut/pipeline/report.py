@@ -1,9 +1,13 @@
 """What a rewrite did, as Python values and as JSON."""
 
+from collections import Counter
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from onnxlut.model.facts import Facts
+from onnxlut.model.scope import Scopes, node_name
 from onnxlut.ops import kinds
+from onnxlut.ops.hard import find_hard_ops
 from onnxlut.ops.op import Role
 from onnxlut.ops.site import SiteReport
 from onnxlut.pipeline.plan import Plan
@@ -15,6 +19,9 @@ FORMAT_VERSION = 1
 @dataclass
 class RewriteReport:
     """`sites` are the softmaxes, and `other_sites` those of each other kind of op.
+
+    `hard_ops` counts by type the ops that still need a divider, a root or a transcendental function, and
+    `hard_nodes` names them. `shape_ops` counts those that divide only sizes.
 
     For a folder, `files` holds a report for each model and the rest are totals.
     """
@@ -34,6 +41,14 @@ class RewriteReport:
     files: list["RewriteReport"] = field(default_factory=list)
     other_sites: dict[str, list[SiteReport]] = field(default_factory=dict)
     rewritten_by: str = VERSION
+    hard_ops: dict[str, int] = field(default_factory=dict)
+    hard_nodes: list[str] = field(default_factory=list)
+    shape_ops: dict[str, int] = field(default_factory=dict)
+
+    def count_hard_ops(self, scopes: Scopes, facts: Facts) -> None:
+        found = find_hard_ops(scopes, facts)
+        self.hard_ops, self.shape_ops = found.counts, dict(found.on_shapes)
+        self.hard_nodes = [f"{node_name(node)} ({node.op_type})" for _, node in found.nodes]
 
     def sites_of(self, kind: str) -> list[SiteReport]:
         return self.sites if kind in kinds(Role.LISTED) else self.other_sites.get(kind, [])
@@ -41,7 +56,8 @@ class RewriteReport:
     @property
     def changed(self) -> bool:
         others = (site for sites in self.other_sites.values() for site in sites)
-        return bool(self.weights_quantized) or any(site.replaced for site in (*self.sites, *others))
+        replaced = any(site.replaced for site in (*self.sites, *others))
+        return replaced or bool(self.weights_quantized or self.plan.shapes)
 
     def add_file(self, report: "RewriteReport", name: str) -> None:
         """Count one model of a folder."""
@@ -53,6 +69,9 @@ class RewriteReport:
         self.sites += located(report.sites)
         for kind, sites in report.other_sites.items():
             self.other_sites.setdefault(kind, []).extend(located(sites))
+        self.hard_ops = dict(Counter(self.hard_ops) + Counter(report.hard_ops))
+        self.hard_nodes += [f"{name}: {node}" for node in report.hard_nodes]
+        self.shape_ops = dict(Counter(self.shape_ops) + Counter(report.shape_ops))
         self.notices += [f"{name}: {notice}" for notice in report.notices]
         self.weights_quantized += report.weights_quantized
         self.table_bytes = max(self.table_bytes, report.table_bytes)

@@ -4,13 +4,16 @@ from onnxlut.errors import InputError
 from onnxlut.model.protos import matches
 from onnxlut.ops import kinds
 from onnxlut.ops.op import Role
-from onnxlut.ops.site import Site, SiteReport
+from onnxlut.ops.site import Site, SiteKey, SiteReport
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.plan import Plan
 
 
 def choose(job: Job, kind: str) -> None:
     plan, sites, listed = job.plan, job.survey.sites(kind), kind in kinds(Role.LISTED)
+    if kind in kinds(Role.HARD):
+        spared = _spared(job)
+        sites = [site for site in sites if site.key not in spared]
     reports, chosen = [site.report() for site in sites], job.chosen.setdefault(kind, {})
     for site, report in zip(sites, reports, strict=True):
         if listed and (reason := _passed_over(site, report, plan)):
@@ -29,6 +32,12 @@ def choose(job: Job, kind: str) -> None:
     unmatched = {(option, pattern) for option, pattern in options if not matches(pattern, names)}
     unmatched |= {("the plan's site", name) for name in plan.sites.keys() - {site.name for site in sites}}
     note_unmatched(job, unmatched)
+
+
+def _spared(job: Job) -> set[SiteKey]:
+    """The softmaxes that are still there and must stay. One that only the tables cannot take need not."""
+    left = (site for kind in kinds(Role.LISTED) for site in job.survey.sites(kind))
+    return {s.key for s in left if not s.obstacle or _passed_over(s, s.report(), job.plan)}
 
 
 def _passed_over(site: Site, report: SiteReport, plan: Plan) -> str | None:
@@ -51,5 +60,6 @@ def note_unmatched(job: Job, unmatched: set[tuple[str, str]]) -> None:
 def refuse_unmatched(unmatched: set[tuple[str, str]]) -> None:
     if unmatched:
         option, pattern = min(unmatched)
-        what = "weights" if option == "--keep-float" else "softmax; `onnxlut inspect` lists their names"
+        others = {"--keep-float": "weights", "--shape": "input or dimension"}
+        what = others.get(option, "softmax; `onnxlut inspect` lists their names")
         raise InputError(f"{option} {pattern!r} matches no {what}")

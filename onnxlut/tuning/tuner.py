@@ -86,6 +86,7 @@ def tune(
     only: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    no_divider: bool = False,
     threads: int | None = None,
     progress: Progress = silent,
 ) -> TuneResult:
@@ -94,7 +95,8 @@ def tune(
     Writes the model as `rewrite` does, and its plan to `plan` or beside the model.
     """
     filters = (only, strings(include, "include"), strings(exclude, "exclude"))
-    base = Plan(Choice(make_method(), backend), "int", Quantization(reduce_range=reduce_range), *filters)
+    quantization = Quantization(reduce_range=reduce_range)
+    base = Plan(Choice(make_method(), backend), "int", quantization, *filters, no_divider=no_divider)
     if base.needs_library:
         sessions.library_path()
     progress("Reading the model")

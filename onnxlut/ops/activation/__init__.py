@@ -1,0 +1,26 @@
+"""GELU, SiLU and the other smooth activations, as sums and products."""
+
+from collections.abc import Sequence
+
+from onnx import NodeProto
+
+from onnxlut.ops.activation import single, spelled
+from onnxlut.ops.activation.site import ActivationSite
+from onnxlut.ops.floats import FloatEmitter, FloatOp, Results
+from onnxlut.ops.lowering import Choice, Lowering
+from onnxlut.ops.op import Matcher
+
+
+class Activation(FloatOp[ActivationSite]):
+    kind = "activation"
+    patterns: Sequence[Matcher[ActivationSite]] = (spelled.match, single.match)
+
+    def suggests(self, node: NodeProto) -> bool:
+        return single.is_activation(node)
+
+    def compute(self, e: FloatEmitter, site: ActivationSite, lowering: Lowering) -> Results:
+        x = e.read(site.source)
+        return {site.output: site.apply(x + e.read(site.bias) if site.bias else x)}
+
+    def method(self, site: ActivationSite, choice: Choice) -> str:
+        return site.function

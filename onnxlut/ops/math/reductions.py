@@ -1,0 +1,64 @@
+"""Means, lengths and logarithms of sums, and the softmaxes that the integer tables are too coarse for."""
+
+from collections.abc import Callable, Sequence
+
+from onnxlut.arithmetic.floats import division, exponentials, rows
+from onnxlut.arithmetic.floats.real import Operand, Real
+from onnxlut.ops.floats import FloatEmitter, Results
+from onnxlut.ops.math.node import HardNode
+from onnxlut.ops.site import Obstacle
+
+Reducer = Callable[[HardNode, Real, Sequence[int]], Real]
+# Before it, a softmax's row is every dimension from its axis on.
+_ONE_AXIS_OPSET = 13
+
+
+def averaged(node: HardNode, total: Real, count: Operand) -> Real:
+    if isinstance(count, Real):
+        return division.divide(total, count, exact=node.must_be_exact)
+    return division.divide_by_constant(total, count, exact=node.must_be_exact)
+
+
+def _mean(node: HardNode, x: Real, axes: Sequence[int]) -> Real:
+    return averaged(node, x.reduce("sum", axes), node.e.count(node.site.source, axes))
+
+
+def _reduction(reducer: Reducer) -> Callable[[HardNode], Results]:
+    def rule(node: HardNode) -> Results:
+        x, axes, given = node.x(), node.attribute("axes", []), node.inputs(2)[1]
+        if given and (axes := node.constant(given)) is None:
+            raise Obstacle("its axes are computed while the model runs", "fix them with --shape")
+        axes = list(map(int, axes))
+        if not axes and node.attribute("noop_with_empty_axes"):
+            raise Obstacle("it reduces over no axis, on which runtimes disagree")
+        y = reducer(node, x, axes)
+        return {node.output: y if node.attribute("keepdims", 1) else _squeezed(node.e, y, axes)}
+
+    return rule
+
+
+def _squeezed(e: FloatEmitter, x: Real, axes: Sequence[int]) -> Real:
+    if not axes:
+        return e.op("Squeeze", x)
+    return e.op("Squeeze", x, e.f.ints(*axes)) if e.f.opset >= 13 else e.op("Squeeze", x, axes=axes)
+
+
+def _softmax(function: Callable[[Real, Sequence[int]], Real]) -> Callable[[HardNode], Results]:
+    def rule(node: HardNode) -> Results:
+        e, x = node.e, node.x()
+        if e.f.opset >= _ONE_AXIS_OPSET:
+            return {node.output: function(x, [node.attribute("axis", -1)])}
+        y = function(e.op("Flatten", x, axis=node.attribute("axis", 1)), [1])
+        return {node.output: e.real(e.f.restore_shape(e.op("Reshape", y, e.f.ints(-1)).value, x.value))}
+
+    return rule
+
+
+RULES: dict[tuple[str, str], Callable[[HardNode], Results]] = {
+    ("", "ReduceMean"): _reduction(_mean),
+    ("", "ReduceL2"): _reduction(lambda _, x, axes: division.square_root((x * x).reduce("sum", axes))),
+    ("", "ReduceLogSum"): _reduction(lambda _, x, axes: exponentials.logarithm(x.reduce("sum", axes))),
+    ("", "ReduceLogSumExp"): _reduction(lambda _, x, axes: rows.log_sum_exp(x, axes)),
+    ("", "Softmax"): _softmax(rows.softmax),
+    ("", "LogSoftmax"): _softmax(rows.log_softmax),
+}
