@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "attention/schedule.h"
+#include "attention/settings.h"
 #include "attention/shapes.h"
 
 typedef struct {
@@ -30,27 +31,11 @@ static OrtStatus *read_permutation(const OrtKernelInfo *info, const char *name, 
     return NULL;
 }
 
-static OrtStatus *read_bytes(const OrtKernelInfo *info, const char *name, size_t count,
-                             uint8_t *table) {
-    uint16_t entries[32];
-    LUT_TRY(lut_read_table(info, name, count, UINT8_MAX, entries));
-    for (size_t i = 0; i < count; i++)
-        table[i] = (uint8_t)entries[i];
-    return NULL;
-}
-
 static OrtStatus *create(void *state, const OrtKernelInfo *info, LutIsa isa) {
     Attention *self = state;
-    Settings *settings = &self->settings;
     self->kernel = lut_attention_kernel(isa);
-    float scale;
-    LUT_TRY(lut_read_float(info, "scale", &scale));
-    if (!(scale >= -0x1p32f && scale <= 0x1p32f))
-        return lut_error("scale is %g; it must be within 2^32 of zero", (double)scale);
-    settings->gain = scale * SCORE_STEP;
-    LUT_TRY(lut_read_float(info, "fill", &settings->fill));
-    LUT_TRY(read_bytes(info, "exp_table", sizeof settings->mantissa, settings->mantissa));
-    LUT_TRY(read_bytes(info, "sum_table", sizeof settings->reciprocal, settings->reciprocal));
+    LUT_TRY(lut_attention_settings(info, &self->settings));
+    LUT_TRY(lut_read_float(info, "fill", &self->settings.fill));
     LUT_TRY(read_permutation(info, "q_perm", &self->perms[Q]));
     LUT_TRY(read_permutation(info, "k_perm", &self->perms[K]));
     LUT_TRY(read_permutation(info, "v_perm", &self->perms[V]));

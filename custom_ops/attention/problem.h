@@ -6,6 +6,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "common/sizes.h"
+
 enum {
     BLOCK = 64,      /* keys that share a shift of their weights and the scales of their values */
     TILE = 32,       /* queries that are scheduled, and skipped, together */
@@ -21,6 +23,7 @@ typedef struct {
     uint8_t mantissa[16], reciprocal[32];
     float gain; /* the scale attribute times SCORE_STEP */
     float fill;
+    float cap; /* scores become cap * tanh(score / cap), in their own unit; 0 for none */
 } Settings;
 
 /* In elements; 0 along an axis that is broadcast. */
@@ -31,15 +34,25 @@ typedef struct {
 typedef struct {
     const float *q, *k, *v, *bias; /* bias and mask may be NULL */
     const uint8_t *mask;
+    const float *sink; /* NULL, or one more logit in each row, which has no value */
     float *y;
     size_t view; /* heads with the same bias and mask have the same number here */
 } Head;
+
+/* Query i stands at key `first + i`. It sees no later key, and only `window` keys if that is not 0.
+ */
+typedef struct {
+    bool causal; /* if not, every query sees every key */
+    size_t first, window;
+} Band;
 
 /* A row is a query in q, y, bias and mask, and a key in k and v. Only `depth` may be 0. */
 typedef struct {
     const Settings *settings;
     size_t queries, keys, depth, width; /* Lq, Lk, D, Dv */
     Strides q, k, v, bias, mask, y;
+    size_t sink_stride; /* from query to query; 0 unless they are few */
+    Band band;
     size_t head_count, view_count;
     const Head *heads;
 } Problem;
@@ -76,18 +89,19 @@ typedef struct {
     float *scores;                 /* [query][key]: for few queries only */
 } Scratch;
 
-static inline size_t least(size_t a, size_t b) {
-    return a < b ? a : b;
+/* The keys from `begin` up to `end`. */
+typedef struct {
+    size_t begin, end;
+} Span;
+
+static inline Span span_of(const Problem *p, size_t query) {
+    if (!p->band.causal) return (Span){0, p->keys};
+    const size_t reach = p->band.first + query + 1, end = least(reach, p->keys);
+    return (Span){p->band.window ? least(reach - least(reach, p->band.window), end) : 0, end};
 }
 
-/* `size` is a power of two, known when compiling. */
-#define PIECES(count, size) (((count) + (size)-1) / (size))
-#define PADDED(count, size) (PIECES(count, size) * (size))
-
-/* A product of sizes, or one too large for any allocation and small enough to add to others. */
-static inline size_t bounded_product(size_t a, size_t b) {
-    const size_t bound = SIZE_MAX >> 1;
-    return (double)a * (double)b < (double)bound ? a * b : bound;
+static inline bool rows_are_masked_alike(const Problem *p) {
+    return !p->bias.row && !p->mask.row && !p->band.causal;
 }
 
 #endif

@@ -202,7 +202,7 @@ OrtStatus *lut_attention_run(const Problem *p, const AttentionKernel *kernel,
     if (p->queries <= FEW_QUERIES)
         return spread(&job, context, work_on_rows, p->head_count, tile_work / 2);
 
-    job.view_tiles = p->bias.row || p->mask.row ? job.tiles : 1;
+    job.view_tiles = rows_are_masked_alike(p) ? 1 : job.tiles;
     const size_t sights = p->view_count * job.view_tiles;
     job.viewers = calloc(p->view_count, sizeof *job.viewers);
     job.sights = calloc(sights, sizeof *job.sights);

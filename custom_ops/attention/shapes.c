@@ -62,7 +62,7 @@ static OrtStatus *broadcast_all(Shapes *shapes) {
         const size_t heads = y[axis] = t[Q].dims[axis];
         for (int which = K; which < INPUTS; which++) {
             const size_t dim = t[which].dims[axis];
-            const bool grouped = which <= V && dim > 0 && dim < heads && heads % dim == 0;
+            const bool grouped = which <= V && dim > 0 && dim < heads && !lut_remainder(heads, dim);
             if (!grouped) LUT_TRY(broadcast(&y[axis], shapes, which, axis));
         }
     }
@@ -106,7 +106,8 @@ static size_t head_offset(const Shapes *shapes, int which, const size_t index[LE
     for (size_t axis = 0; axis < LEADING; axis++) {
         const size_t heads = shapes->tensors[Y].dims[axis], dim = t->dims[axis];
         const bool grouped = dim != heads && dim != 1;
-        offset += (grouped ? index[axis] / (heads / dim) : index[axis]) * t->strides[axis];
+        offset += (grouped ? lut_quotient(index[axis], lut_quotient(heads, dim)) : index[axis]) *
+                  t->strides[axis];
     }
     return offset;
 }

@@ -67,10 +67,28 @@ INLINE Floats refine(Floats guess, Floats x, int steps) {
     return guess;
 }
 
-/* 127 / largest. Negating a float's bits negates its logarithm, to within 13%. */
+/* 1 / x, for a positive x. Negating a float's bits negates its logarithm, to within 13%. */
+INLINE Floats inverse_of(Floats x) {
+    return refine(as_floats(isub(isplat(0x7EF00000), as_ints(x))), x, 3);
+}
+
 INLINE Floats quantizer(Floats largest) {
-    const Floats guess = as_floats(isub(isplat(0x7EF00000), as_ints(largest)));
-    return mul(refine(guess, largest, 3), splat(127.0f));
+    return mul(inverse_of(largest), splat(127.0f));
+}
+
+/* cap * tanh(score / cap), by seven terms of Lambert's continued fraction: within cap / 10,000. */
+INLINE Floats capped(Floats score, float cap, Floats inverse_cap) {
+    const Floats x = limit(mul(score, inverse_cap), 4.97f), xx = mul(x, x);
+    const Floats last = splat(135135.0f);
+    const Floats above = add(mul(add(mul(add(xx, splat(378.0f)), xx), splat(17325.0f)), xx), last);
+    const Floats inner = add(mul(xx, splat(28.0f)), splat(3150.0f));
+    const Floats under = add(mul(add(mul(inner, xx), splat(62370.0f)), xx), last);
+    return mul(mul(mul(x, above), inverse_of(under)), splat(cap));
+}
+
+/* A logit of the model's, in the unit of the scores. */
+INLINE Floats as_score(Floats logit) {
+    return mul(limit(logit, LEVEL_LIMIT), splat(SCORE_STEP));
 }
 
 INLINE Floats scale_of(Floats largest) {

@@ -97,11 +97,22 @@ INLINE RowInfo quantize_rows(size_t depth, const Scratch *s, bool keys, int32_t 
     return info;
 }
 
-/* Up to LANES queries into s->q_words, from lane `at` on. Returns what scales their scores. */
+/* q . centre for the rows in s->columns. */
+FUNCTION Floats dot_with_centre(size_t depth, const Scratch *s) {
+    Floats sum = zero();
+    for (size_t c = 0; c < depth; c++)
+        sum = add(sum, mul(limit(load(s->columns + c * LANES), INPUT_LIMIT), splat(s->centre[c])));
+    return sum;
+}
+
+/* Up to LANES queries into s->q_words, from lane `at` on. Returns what scales their scores.
+ * Softmax cannot see what centring K takes from a row's scores, but a cap or a sink can: `lift`. */
 FUNCTION Floats pack_queries(const Problem *p, const Head *head, size_t first, size_t at,
-                             const Scratch *s) {
+                             const Scratch *s, Floats *lift) {
     const size_t rows = first < p->queries ? p->queries - first : 0;
     read_columns(head->q + (rows ? first * p->q.row : 0), p->q, rows, p->depth, s->columns);
+    if (head->sink || p->settings->cap > 0.0f)
+        *lift = mul(dot_with_centre(p->depth, s), splat(p->settings->gain));
     const RowInfo info = quantize_rows(p->depth, s, false, s->q_words + at, STRIP);
     return mul(info.scale, splat(p->settings->gain));
 }

@@ -108,10 +108,13 @@ FUNCTION void multiply_rows(const Problem *p, const Head *head, const float *flo
 FUNCTION Floats score_row(const Problem *p, Row row, float floor, float *scores) {
     const Floats gain = splat(p->settings->gain),
                  lowest = splat(floor > -FLT_MAX ? floor : -FLT_MAX);
+    const float cap = p->settings->cap;
+    const Floats inverse_cap = cap > 0.0f ? inverse_of(splat(cap)) : zero();
     Floats top = splat(-SCORE_LIMIT);
     for (size_t key = 0; key < PADDED(p->keys, WIDEST); key += LANES) {
         Floats score = key < p->keys ? limit(mul(load(scores + key), gain), LEVEL_LIMIT) : zero();
-        if (row.bias || row.mask || key >= row.whole) {
+        if (cap > 0.0f) score = capped(score, cap, inverse_cap);
+        if (row.bias || row.mask || key >= row.whole || key < row.span.begin) {
             const Levels l = levels(p, row, key);
             score = add(choose(l.kept, score, zero()), offsets(l.level, lowest));
         }
@@ -121,10 +124,11 @@ FUNCTION Floats score_row(const Problem *p, Row row, float floor, float *scores)
     return top;
 }
 
-/* Turns scores into weights, and returns their sum. */
-FUNCTION float weigh_row(const Problem *p, Floats top, float *scores) {
+/* Turns scores into weights, and returns their sum with the sink's. */
+FUNCTION float weigh_row(const Problem *p, Floats top, const float *sink, float *scores) {
     const Table table = make_table(p->settings->mantissa);
-    const Floats peak = round_even(splat(largest_lane(top)));
+    const Floats sunk = sink ? as_score(splat(*sink)) : splat(-INFINITY);
+    const Floats peak = round_even(splat(largest_lane(greater(top, sunk))));
     float sums[WIDEST] = {0};
     for (size_t key = 0; key < PADDED(p->keys, WIDEST); key += LANES) {
         const Floats weight = decay(table, sub(peak, load(scores + key)));
@@ -134,7 +138,7 @@ FUNCTION float weigh_row(const Problem *p, Floats top, float *scores) {
     UNROLLED for (size_t half = WIDEST / 2; half > 0; half >>= 1) {
         UNROLLED for (size_t i = 0; i < half; i++) sums[i] += sums[i + half];
     }
-    return sums[0];
+    return sink ? sums[0] + largest_lane(decay(table, sub(peak, sunk))) : sums[0];
 }
 
 /* Adds weighted rows to `vectors` vectors of totals. A row that weighs nothing is left out. */
@@ -181,8 +185,9 @@ FUNCTION void attend_few(const Problem *p, const Head *head, const Scratch *s) {
     float inverses[WIDEST] = {0};
     for (size_t query = 0; query < p->queries; query++) {
         float *scores = s->scores + query * keys;
-        inverses[query] =
-            weigh_row(p, score_row(p, row_of(p, head, query), floors[query], scores), scores);
+        const Floats top = score_row(p, row_of(p, head, query), floors[query], scores);
+        const float *sink = head->sink ? head->sink + query * p->sink_stride : NULL;
+        inverses[query] = weigh_row(p, top, sink, scores);
     }
     for (size_t query = 0; query < p->queries; query += LANES)
         store(inverses + query, normaliser(p->settings, load(inverses + query)));

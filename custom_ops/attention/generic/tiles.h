@@ -10,6 +10,7 @@ enum { WIDE = STRIP > 16, FEWER_VECTORS = WIDE ? VECTORS / 2 : VECTORS };
 typedef struct {
     size_t vectors;         /* VECTORS or FEWER_VECTORS */
     Floats gain[VECTORS];   /* from integer products to scores, with a key's scale */
+    Floats lift[VECTORS];   /* what centring K took from the scores, for a cap or a sink */
     Floats top[VECTORS];    /* the block's highest score */
     Floats anchor[VECTORS]; /* a whole octave above every score so far; the sums' unit */
     Floats carry[VECTORS];  /* rescales the sums so far to the new anchor */
@@ -70,7 +71,14 @@ FUNCTION void score_block(const Problem *p, const Scratch *s, size_t block, size
         score_vectors(p, s, block, keys, strip, FEWER_VECTORS);
 }
 
-/* For scores that were masked, or computed for more keys than there are. */
+FUNCTION void cap_scores(float cap, size_t keys, Strip *strip, size_t v) {
+    const Floats inverse_cap = inverse_of(splat(cap));
+    for (size_t key = 0; key < keys; key++)
+        strip->scores[key][v] =
+            capped(add(strip->scores[key][v], strip->lift[v]), cap, inverse_cap);
+}
+
+/* For scores that were capped, masked, or computed for more keys than there are. */
 FUNCTION void find_top(size_t keys, Strip *strip, size_t v) {
     Floats top[2] = {splat(-SCORE_LIMIT), splat(-SCORE_LIMIT)};
     for (size_t key = keys; key < PADDED(keys, 4); key++)
@@ -82,12 +90,25 @@ FUNCTION void find_top(size_t keys, Strip *strip, size_t v) {
     strip->top[v] = greater(top[0], top[1]);
 }
 
+INLINE Floats octave_above(Floats peak) {
+    return mul(round_even(add(mul(peak, splat(0.0625f)), splat(0.5f))), splat(16.0f));
+}
+
+/* A sink counts as a first block, of one key with no value. */
+FUNCTION void start_at_sink(const Problem *p, const float *sink, Strip *strip, size_t v) {
+    const Settings *settings = p->settings;
+    const Floats lift = settings->cap > 0.0f ? zero() : strip->lift[v];
+    const Floats peak = round_even(sub(as_score(splat(*sink)), lift));
+    strip->anchor[v] = octave_above(peak);
+    strip->total[v] = mul(splat(settings->mantissa[0]),
+                          decay(make_table(settings->mantissa), sub(strip->anchor[v], peak)));
+}
+
 /* Weights are relative to the block's own peak, so a weak block keeps all of its 8 bits. */
 FUNCTION void weigh_block(const Settings *settings, size_t keys, Strip *strip, size_t v) {
     const Table table = make_table(settings->mantissa);
     const Floats peak = round_even(strip->top[v]);
-    const Floats octave = round_even(add(mul(peak, splat(0.0625f)), splat(0.5f)));
-    const Floats anchor = greater(strip->anchor[v], mul(octave, splat(16.0f)));
+    const Floats anchor = greater(strip->anchor[v], octave_above(peak));
     strip->carry[v] = octaves(decay_index(sub(anchor, strip->anchor[v])));
     strip->share[v] = decay(table, sub(anchor, peak));
     strip->anchor[v] = anchor;
@@ -177,6 +198,7 @@ INLINE void prefetch_ends(const Problem *p, const Head *head, size_t first) {
 
 FUNCTION void attend_strip(const Problem *p, const Head *head, size_t first, uint32_t rows,
                            const float *floors, const Cell *cells, RowKind kind, const Scratch *s) {
+    const float cap = p->settings->cap;
     Strip strip;
     bool packed = false; /* a pass that sees no key has not conditioned its queries either */
     strip.vectors = bit_length(rows) > FEWER_VECTORS * LANES ? VECTORS : FEWER_VECTORS;
@@ -188,18 +210,21 @@ FUNCTION void attend_strip(const Problem *p, const Head *head, size_t first, uin
     for (size_t block = 0; block < PIECES(p->keys, BLOCK); block++) {
         const size_t keys = bit_length(cells[block].seen[kind]);
         if (!keys) continue;
-        for (size_t v = 0; v < strip.vectors && !packed; v++)
-            strip.gain[v] = pack_queries(p, head, first + v * LANES, v * LANES, s);
+        for (size_t v = 0; v < strip.vectors && !packed; v++) {
+            strip.gain[v] = pack_queries(p, head, first + v * LANES, v * LANES, s, &strip.lift[v]);
+            if (head->sink) start_at_sink(p, head->sink, &strip, v);
+        }
         if (!packed) prefetch_ends(p, head, first);
         packed = true;
 
         score_block(p, s, block, keys, &strip);
         const bool touched = cells[block].touched & low_bits(keys);
         for (size_t v = 0; v < strip.vectors; v++) {
+            if (cap > 0.0f) cap_scores(cap, keys, &strip, v);
             if (touched && rows_of_vector(rows, v))
                 apply_levels(p, head, first + v * LANES, floors + v * LANES, block * BLOCK, keys,
                              (float *)strip.scores + v * LANES);
-            if (touched || keys % COLUMNS) find_top(keys, &strip, v);
+            if (touched || cap > 0.0f || keys % COLUMNS) find_top(keys, &strip, v);
             weigh_block(p->settings, keys, &strip, v);
         }
         add_block(p, s, block, keys, &strip);
