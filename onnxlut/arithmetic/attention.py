@@ -1,10 +1,11 @@
 """The arithmetic of `LutAttention`: every kernel in custom_ops/attention gives these very bits.
 
 Floats are float32 and round after each step. Scores are kept in sixteenths of an octave, so that the
-distance between two of them is an index into exp2's table. docs/fused.md gives the reasons.
+distance between two of them is an index into exp2's table. docs/attention.md gives the reasons.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,15 @@ _PARTIAL_SUMS = 16
 _MANTISSAS, _RECIPROCALS = (table.entries for table in Exp2().tables)
 
 
+@dataclass(frozen=True)
+class _Logits:
+    """What turns one head's products into scores, and its sink, all in the scores' unit."""
+
+    gain: np.float32
+    cap: np.float32
+    sink: Floats | None
+
+
 def attention(
     q: ArrayLike,
     k: ArrayLike,
@@ -47,11 +57,16 @@ def attention(
     scale: float = 1.0,
     fill: float = -math.inf,
     block: int = BLOCK,
+    cap: float = 0.0,
+    sinks: ArrayLike | None = None,
 ) -> Floats:
     """`softmax(where(mask, scale * q @ k + bias, fill)) @ v` in the op's arithmetic.
 
     The shapes are [..., Lq, D], [..., D, Lk] and [..., Lk, Dv]. Leading axes broadcast, and one of k
     or v that divides q's holds grouped heads. Only the default `block` matches the op.
+
+    A `cap` bounds the scaled products by `cap * tanh(x / cap)`. `sinks` holds for each head one more
+    logit, which has no value.
     """
     q, k, v = (np.asarray(x, _F) for x in (q, k, v))
     if min(q.ndim, k.ndim, v.ndim) < 2 or q.shape[-1] != k.shape[-2]:
@@ -72,7 +87,9 @@ def attention(
     if y.size and keys:
         with np.errstate(all="ignore"):
             for h in np.ndindex(*heads):
-                y[h] = _head(q[h], k[h], v[h], level[h], keep[h], _F(scale) * _STEP, block)
+                sink = None if sinks is None else _as_score(np.broadcast_to(np.asarray(sinks, _F), heads)[h])
+                logits = _Logits(_F(scale) * _STEP, _F(cap) * _STEP, sink)
+                y[h] = _head(q[h], k[h], v[h], level[h], keep[h], logits, block)
     return y
 
 
@@ -83,13 +100,14 @@ def _ungroup(x: Floats, q: Floats) -> Floats:
     return x
 
 
-def _head(q: Floats, k: Floats, v: Floats, level: Floats, keep: Flags, gain: Any, block: int) -> Floats:
+def _head(q: Floats, k: Floats, v: Floats, level: Floats, keep: Flags, logits: _Logits, block: int) -> Floats:
     top = level.max(1, keepdims=True)
     visible = level >= np.maximum(top - _HIDING_GAP, -_LARGEST)
-    offset = _limit(level, _LEVEL_LIMIT) * _STEP
+    offset = _as_score(level)
     if len(q) <= FEW_QUERIES:
-        scores = np.where(keep, _limit(_ordered_sum(q[:, None] * k) * gain, _LEVEL_LIMIT), _F(0))
-        return _float_rows(np.where(visible, scores + offset, _F(-np.inf)), v)
+        scores = _capped(_limit(_ordered_sum(q[:, None] * k) * logits.gain, _LEVEL_LIMIT), logits.cap)
+        scores = np.where(visible, np.where(keep, scores, _F(0)) + offset, _F(-np.inf))
+        return _float_rows(scores, v, logits.sink)
 
     # A row that is masked everywhere by a finite value sees the keys that the others must not.
     blind = top[:, 0] <= -_HIDING_GAP
@@ -98,18 +116,23 @@ def _head(q: Floats, k: Floats, v: Floats, level: Floats, keep: Flags, gain: Any
     for rows in (~blind, blind):
         live = visible[rows].any(0)
         if live.any():
-            scores = np.where(keep[rows], _integer_scores(q[rows], k, live, gain), _F(0))
-            scores = np.where(visible[rows], scores + offset[rows], _F(-np.inf))
-            y[rows] = _integer_rows(scores, np.where(live[:, None], v, _F(0)), block)
+            scores, sinks = _integer_scores(q[rows], k, live, logits)
+            scores = np.where(visible[rows], np.where(keep[rows], scores, _F(0)) + offset[rows], _F(-np.inf))
+            y[rows] = _integer_rows(scores, np.where(live[:, None], v, _F(0)), sinks, block)
     return y
 
 
-def _integer_scores(q: Floats, k: Floats, live: Flags, gain: Any) -> Floats:
+def _integer_scores(q: Floats, k: Floats, live: Flags, logits: _Logits) -> tuple[Floats, Floats | None]:
+    """The scores, and the sink as it stands to each row of them."""
     centre, factor = _conditioning(k[live][:BLOCK])
     q8, q_scale = _quantize(q * factor, 1)
     k8, k_scale = _quantize((k - centre) / factor, 1)
-    scores: Floats = _exact_product(q8, k8.T) * k_scale.T * (q_scale * gain)
-    return scores
+    scores: Floats = _exact_product(q8, k8.T) * k_scale.T * (q_scale * logits.gain)
+    # Softmax cannot see what centring took from a row, but a cap or a sink can.
+    lift = (q * centre).cumsum(1)[:, -1:] * logits.gain
+    if logits.cap:
+        scores, lift = _capped(scores + lift, logits.cap), np.zeros_like(lift)
+    return scores, None if logits.sink is None else logits.sink - lift
 
 
 def _conditioning(sample: Floats) -> tuple[Floats, Floats]:
@@ -124,9 +147,12 @@ def _conditioning(sample: Floats) -> tuple[Floats, Floats]:
     return centre, np.ldexp(_F(1), shift).astype(_F)
 
 
-def _integer_rows(scores: Floats, v: Floats, block: int) -> Floats:
+def _integer_rows(scores: Floats, v: Floats, sinks: Floats | None, block: int) -> Floats:
     anchor = np.full((len(scores), 1), -_SCORE_LIMIT)
     total = np.zeros_like(anchor)
+    if sinks is not None:
+        anchor = _octave_above(np.rint(sinks))
+        total = _F(_MANTISSAS[0]) * _decay(anchor - np.rint(sinks))
     y = np.zeros((len(scores), v.shape[1]), _F)
     for start in range(0, len(v), block):
         z = scores[:, start : start + block]
@@ -136,7 +162,7 @@ def _integer_rows(scores: Floats, v: Floats, block: int) -> Floats:
         v8, v_scale = _quantize(v[start : start + block], 0)
 
         # The anchor moves by whole octaves, so what has been summed is rescaled exactly.
-        raised = np.maximum(anchor, np.rint(peak * _F(1 / 16) + _F(0.5)) * _F(16))
+        raised = np.maximum(anchor, _octave_above(peak))
         carry, share = _decay(raised - anchor, octaves_only=True), _decay(raised - peak)
         anchor = raised
         total = total * carry + weights.sum(1, keepdims=True).astype(_F) * share
@@ -144,12 +170,35 @@ def _integer_rows(scores: Floats, v: Floats, block: int) -> Floats:
     return _normalise(y, total)
 
 
-def _float_rows(scores: Floats, v: Floats) -> Floats:
-    weights = _decay(_peak(scores) - scores)
+def _float_rows(scores: Floats, v: Floats, sink: Floats | None) -> Floats:
+    peak = _peak(scores if sink is None else np.maximum(scores, sink))
+    weights = _decay(peak - scores)
     y = np.zeros((len(scores), v.shape[1]), _F)
     for weight, value in zip(weights.T[:, :, None], v, strict=True):
         y = np.where(weight > 0, y + weight * value, y)
-    return _normalise(y, _ordered_sum(weights)[:, None])
+    total = _ordered_sum(weights)[:, None]
+    return _normalise(y, total if sink is None else total + _decay(peak - sink))
+
+
+def _capped(scores: Floats, cap: np.float32) -> Floats:
+    """`cap * tanh(scores / cap)`, by seven terms of Lambert's continued fraction."""
+    if not cap:
+        return scores
+    x = _limit(scores * _inverse(np.asarray(cap)), _F(4.97))
+    xx = x * x
+    above = ((xx + _F(378)) * xx + _F(17325)) * xx + _F(135135)
+    under = ((xx * _F(28) + _F(3150)) * xx + _F(62370)) * xx + _F(135135)
+    capped: Floats = x * above * _inverse(under) * cap
+    return capped
+
+
+def _as_score(logits: Floats) -> Floats:
+    return _limit(logits, _LEVEL_LIMIT) * _STEP
+
+
+def _octave_above(peak: Floats) -> Floats:
+    octave: Floats = np.rint(peak * _F(1 / 16) + _F(0.5))
+    return octave * _F(16)
 
 
 def _limit(x: Floats, limit: Any) -> Floats:
@@ -173,9 +222,12 @@ def _decay(distance: Floats, *, octaves_only: bool = False) -> Floats:
 def _quantize(x: Floats, axis: int) -> tuple[Floats, Floats]:
     """Whole numbers within 127 of zero, and their scale along `axis`."""
     largest = np.abs(x).max(axis, keepdims=True, initial=_LEAST_RANGE)
+    return np.rint(x * (_inverse(largest) * _F(127))), largest * _F(1 / 127)
+
+
+def _inverse(x: Floats) -> Floats:
     # Negating a float's bits negates its logarithm, to within 13%.
-    guess = (np.int32(0x7EF00000) - largest.view(np.int32)).view(_F)
-    return np.rint(x * (_refine(guess, largest, 3) * _F(127))), largest * _F(1 / 127)
+    return _refine((np.int32(0x7EF00000) - x.view(np.int32)).view(_F), x, 3)
 
 
 def _normalise(y: Floats, total: Floats) -> Floats:
