@@ -8,9 +8,12 @@ import onnx
 import pytest
 
 import onnxlut
-from tests.support import run
+from tests.stored.feeds import FEEDS, digest
+from tests.support import run, session
 
 STORED = Path(__file__).with_name("stored")
+# A digest of each output, from the release that wrote the model.
+BITS = json.loads((STORED / "0.1.0" / "bits.json").read_text())
 
 
 @pytest.fixture
@@ -24,6 +27,23 @@ def test_custom_ops_of_version_1_still_compute_softmax_and_attention(model):
     y, z = run(model, {"x": x, "k": k})
     np.testing.assert_allclose(y, [[0.25] * 4, [0.468, 0.063, 0, 0.468]], atol=0.008)
     np.testing.assert_allclose(z, [x[1] / 2, x[1] * 0.119], rtol=0.03)
+    assert [digest(y), digest(z)] == BITS["format1"]
+
+
+@pytest.mark.parametrize("kernel", [None, "scalar"])
+@pytest.mark.parametrize("name", FEEDS)
+def test_custom_ops_give_the_bits_that_they_gave_when_written(name, kernel, monkeypatch):
+    if kernel:
+        monkeypatch.setenv("ONNXLUT_KERNEL", kernel)
+    stored = onnx.parser.parse_model((STORED / "0.1.0" / f"{name}.onnxtxt").read_text())
+    assert {node.domain for node in stored.graph.node} == {"ai.onnxlut"}
+    loaded, names = session(stored), [output.name for output in stored.graph.output]
+    found = {
+        label: dict(zip(names, map(digest, loaded.run(names, feed)), strict=True))
+        for label, feed in FEEDS[name].items()
+    }
+    assert found == BITS[name]
+    assert onnxlut.inspect(stored).rewritten_by == "0.1.0"
 
 
 def test_a_record_of_format_1(model):
