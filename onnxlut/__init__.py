@@ -14,6 +14,7 @@ __version__ = VERSION
 
 if TYPE_CHECKING:
     from onnxlut.arithmetic.softmax import softmax
+    from onnxlut.packaging import MobileResult, mobile
     from onnxlut.parity.result import VerifyResult
     from onnxlut.parity.verifying import verify
     from onnxlut.pipeline.inspection import Inspection, inspect
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `onnxlut --help` does not wait for onnx and onnxruntime.
 _HOMES = {
     "Inspection": "pipeline.inspection",
+    "MobileResult": "packaging",
     "Plan": "pipeline.plan",
     "RewriteReport": "pipeline.report",
     "RewriteResult": "pipeline.rewriting",
@@ -33,6 +35,7 @@ _HOMES = {
     "VerifyResult": "parity.result",
     "inspect": "pipeline.inspection",
     "library_path": "runtime.sessions",
+    "mobile": "packaging",
     "rewrite": "pipeline.rewriting",
     "session": "runtime.sessions",
     "softmax": "arithmetic.softmax",
@@ -44,6 +47,7 @@ __all__ = [
     "CheckError",
     "InputError",
     "Inspection",
+    "MobileResult",
     "OnnxlutError",
     "OutputError",
     "Plan",
@@ -53,6 +57,7 @@ __all__ = [
     "VerifyResult",
     "inspect",
     "library_path",
+    "mobile",
     "rewrite",
     "session",
     "softmax",

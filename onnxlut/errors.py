@@ -19,3 +19,14 @@ class CheckError(OnnxlutError):
     """The input loads in ONNX Runtime and what was made from it does not work."""
 
     exit_status = 1
+
+
+def cause_of(error: BaseException) -> str:
+    """What another library's error says. Some say nothing, and then its type has to do."""
+    words = error.strerror if isinstance(error, OSError) and error.strerror else str(error).strip()
+    if words:
+        return words
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    inner = error.__cause__
+    return cause_of(inner) if inner else f"{type(error).__name__}, with no message"

@@ -37,18 +37,22 @@ def mobile(
     report_path: Path | None,
 ) -> None:
     """Package MODEL, a file or a folder, as .ort for ONNX Runtime Mobile on ARM."""
-    from onnxlut.packaging import Check, package
+    from onnxlut import packaging
     from onnxlut.parity.shapes import parse_shapes
 
-    if not check and (inputs or shapes):
-        raise click.UsageError("--inputs and --shape are for the check, so they cannot go with --no-check")
-    if tokenizer and not inputs:
-        raise click.UsageError("--tokenizer needs a text file as --inputs")
     if report_path:
         check_text_outputs([report_path], filter(None, [model, *map(Path, inputs), tokenizer]))
-    feeds = Check(inputs, tokenizer, parse_shapes(shapes)) if check else None
     with display.progress() as progress:
-        result = package(model, output, style, feeds, progress)
+        result = packaging.mobile(
+            model,
+            output,
+            style=style,
+            check=check,
+            inputs=inputs or None,
+            tokenizer=tokenizer,
+            shapes=parse_shapes(shapes),
+            progress=progress,
+        )
     for packaged in result.models:
         _print(packaged)
         _warn(packaged)

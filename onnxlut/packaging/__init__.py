@@ -1,16 +1,17 @@
 """Packaging for ONNX Runtime Mobile: convert, check, and say what an accelerator could take."""
 
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from onnx import ModelProto
 
+from onnxlut.choices import check_choice
 from onnxlut.errors import InputError
 from onnxlut.model.files.folder import copy_others, list_folder
-from onnxlut.model.files.load import PROTOBUF_LIMIT
+from onnxlut.model.files.load import PROTOBUF_LIMIT, ModelSource, StrPath
 from onnxlut.model.files.save import save
 from onnxlut.model.files.staging import refuse_overwrite, staged
 from onnxlut.model.files.weights import Model
@@ -18,13 +19,15 @@ from onnxlut.model.protos import OUR_DOMAIN, all_nodes
 from onnxlut.packaging.accelerators import AcceleratorReport, split_reports
 from onnxlut.packaging.check import largest_difference
 from onnxlut.packaging.converter import CONFIG, convert, merged_config
-from onnxlut.parity.feeds import read_feeds
+from onnxlut.parity.feeds import Inputs, read_feeds
+from onnxlut.parity.shapes import Shapes
 from onnxlut.parity.synthetic import synthetic_feeds
 from onnxlut.pipeline.job import Progress, silent
 from onnxlut.pipeline.record import read_record
 from onnxlut.pipeline.rewriting import load_runnable
 
 FORMAT_VERSION = 1
+STYLES = ("fixed", "runtime")
 
 
 @dataclass
@@ -41,7 +44,9 @@ class PackagedModel:
 
 
 @dataclass
-class Package:
+class MobileResult:
+    """`config` is the path of the operator config."""
+
     config: str
     style: str
     models: list[PackagedModel] = field(default_factory=list)
@@ -51,41 +56,61 @@ class Package:
 
 
 @dataclass
-class Check:
+class _Check:
     """Where the check's feeds come from: `inputs`, or else seeded values in these `shapes`."""
 
-    inputs: Sequence[str] = ()
-    tokenizer: Path | None = None
-    shapes: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    inputs: Inputs | None
+    tokenizer: StrPath | None
+    shapes: Shapes
 
     def feeds(self, model: ModelProto) -> Iterable[Mapping[str, Any]]:
-        if self.inputs:
+        if self.inputs is not None:
             return read_feeds(self.inputs, model, self.tokenizer, self.shapes)
         # Two, since a merged decoder takes one of its branches on each.
         return synthetic_feeds(model, self.shapes, count=2)
 
 
-def package(
-    source: Path, output: Path, style: str, check: Check | None, progress: Progress = silent
-) -> Package:
-    """Write a `.ort` for a model, or for each in a folder, and one operator config for them all."""
-    if output.exists() and not output.is_dir():
-        raise InputError(f"the output {output} is a file; give a folder")
-    paths, others = list_folder(source, output) if source.is_dir() else ([source], [])
-    root = source if source.is_dir() else source.parent
-    result, config_lines, data_files = Package(str(output / CONFIG), style), [], set()
-    with staged(output) as folder:
-        for path in paths:
-            progress(f"Reading {path.name}")
-            model = load_runnable(path)
-            name = path.relative_to(root).with_suffix(".ort")
-            refuse_overwrite([output / name, output / CONFIG], [path, *model.data_files])
+def mobile(
+    model: ModelSource,
+    output: StrPath,
+    *,
+    style: str = "fixed",
+    check: bool = True,
+    inputs: Inputs | None = None,
+    tokenizer: StrPath | None = None,
+    shapes: Shapes | None = None,
+    progress: Progress = silent,
+) -> MobileResult:
+    """Write a `.ort` for a model, or for each in a folder, and one operator config for them all.
+
+    `output` is a folder, and a `ModelProto` becomes `model.ort` in it. `inputs` are as for `verify`.
+    """
+    check_choice("style", style, STYLES)
+    if not check and (inputs is not None or shapes):
+        raise InputError("--inputs and --shape are for the check, so they cannot go with --no-check")
+    if tokenizer is not None and inputs is None:
+        raise InputError("--tokenizer needs a text file as --inputs")
+    target = Path(output)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"the output {target} is a file; give a folder")
+    root, sources, others = _sources(model, target)
+    if len(sources) > 1 and isinstance(inputs, Iterator):
+        inputs = list(inputs)
+    checking = _Check(inputs, tokenizer, shapes or {}) if check else None
+
+    result, config_lines, data_files = MobileResult(str(target / CONFIG), style), [], set()
+    with staged(target) as folder:
+        for place, source in sources.items():
+            progress(f"Reading {place.name}")
+            loaded, name = load_runnable(source), place.with_suffix(".ort")
+            read = filter(None, [loaded.path, *loaded.data_files])
+            refuse_overwrite([target / name, target / CONFIG], read)
             if (folder / name).exists():
-                raise InputError(f"two models in {source} would both become {name}; rename one")
-            data_files |= model.data_files
+                raise InputError(f"two models in {root} would both become {name}; rename one")
+            data_files |= loaded.data_files
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            packaged, lines = _package_one(model, folder / name, style, check, progress)
-            packaged.output = str(output / name)
+            packaged, lines = _package_one(loaded, folder / name, style, checking, progress)
+            packaged.output = str(target / name)
             result.models.append(packaged)
             config_lines += lines
         (folder / CONFIG).write_text(merged_config(config_lines), encoding="utf-8", newline="\n")
@@ -93,8 +118,19 @@ def package(
     return result
 
 
+def _sources(model: ModelSource, output: Path) -> tuple[Path, dict[Path, ModelSource], list[Path]]:
+    """The input's folder, each model by its place in that, and the other files to copy."""
+    if isinstance(model, ModelProto):
+        return Path(), {Path("model.onnx"): model}, []
+    source = Path(model)
+    if not source.is_dir():
+        return source.parent, {Path(source.name): source}, []
+    paths, others = list_folder(source, output)
+    return source, {path.relative_to(source): path for path in paths}, others
+
+
 def _package_one(
-    model: Model, target: Path, style: str, check: Check | None, progress: Progress
+    model: Model, target: Path, style: str, check: _Check | None, progress: Progress
 ) -> tuple[PackagedModel, list[str]]:
     label, record = model.label, read_record(model.proto, model.label)
     if model.total_bytes() > PROTOBUF_LIMIT:

@@ -1,47 +1,63 @@
-"""ONNX Runtime's converter to its `.ort` format, kept away from the user's files and terminal."""
+"""ONNX Runtime's converter to its `.ort` format, kept away from the user's files and process."""
 
-import io
-import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+import subprocess
+import sys
 from pathlib import Path
-from unittest import mock
 
 import onnxruntime
 
 from onnxlut.errors import InputError
+from onnxlut.model.protos import OUR_DOMAIN
 from onnxlut.runtime import sessions
 
 CONFIG = "required_operators.config"
 
-_FATAL_ONLY, _WARNINGS = 4, 2
+_CONVERTER = "onnxruntime.tools.convert_onnx_models_to_ort"
 _LEVEL_VARIABLE = "ORT_CONVERT_ONNX_MODELS_TO_ORT_OPTIMIZATION_LEVEL"
 
 
 def convert(model: Path, label: str, style: str) -> tuple[Path, list[str]]:
-    """Convert a model that is alone in a folder of ours. Returns the `.ort`, and its config's lines."""
-    output = model.parent / "converted"
-    with _hushed():
-        from onnxruntime.tools.convert_onnx_models_to_ort import OptimizationStyle, convert_onnx_models_to_ort
+    """Convert a model that is alone in a folder of ours. Returns the `.ort`, and its config's lines.
 
-        try:
-            convert_onnx_models_to_ort(
-                model,
-                output,
-                [OptimizationStyle[style.capitalize()]],
-                Path(sessions.library_path()) if sessions.has_library() else None,
-                target_platform="arm",
-            )
-        except OSError:
-            raise
-        except Exception as error:  # ONNX Runtime's errors share no base class.
-            if "ai.onnxlut" in str(error):
-                sessions.library_path()
-            cause = sessions.describe(error).replace(str(model.resolve()), label)
-            raise InputError(f"ONNX Runtime cannot convert {label}: {cause}") from None
+    The converter prints, sets up the root logger and reads the environment, so it gets its own process.
+    """
+    model = model.resolve()
+    output = model.parent / "converted"
+    command = [sys.executable, "-m", _CONVERTER, str(model), "--output_dir", str(output)]
+    command += ["--optimization_style", style.capitalize(), "--target_platform", "arm"]
+    command += ["--custom_op_library", sessions.library_path()] if sessions.has_library() else []
+    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path if entry)
+    settings = {
+        _LEVEL_VARIABLE: "all",
+        "PYTHONPATH": search_path,
+        "PYTHONUTF8": "1",
+        "PYTHONIOENCODING": "utf-8",
+    }
+    done = subprocess.run(
+        command,
+        cwd=model.parent,
+        env=os.environ | settings,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+    )
+    if done.returncode:
+        cause = _cause(done, model).replace(str(model), label)
+        if OUR_DOMAIN in cause:
+            sessions.library_path()
+        raise InputError(f"ONNX Runtime cannot convert {label}: {cause}")
     (result,), (config,) = output.glob("*.ort"), output.glob("*.config")
-    return result, [line for line in config.read_text().splitlines() if not line.startswith("#")]
+    lines = config.read_text(encoding="utf-8").splitlines()
+    return result, [line for line in lines if not line.startswith("#")]
+
+
+def _cause(done: "subprocess.CompletedProcess[str]", model: Path) -> str:
+    if words := done.stdout.partition(f"Error converting {model}: ")[2].strip():
+        return sessions.describe(Exception(words))
+    crashed = f"its converter stopped with status {done.returncode}"
+    return done.stderr.strip().splitlines()[-1] if "Traceback" in done.stderr else crashed
 
 
 def merged_config(lines: list[str]) -> str:
@@ -68,20 +84,3 @@ def reference_session(model: Path, style: str) -> onnxruntime.InferenceSession:
     return onnxruntime.InferenceSession(
         str(model), options, providers=["CPUExecutionProvider"], disabled_optimizers=["NchwcTransformer"]
     )
-
-
-@contextmanager
-def _hushed() -> Iterator[None]:
-    """The converter prints, logs, sets up the root logger, and takes a setting from the environment."""
-    root, disabled = logging.getLogger(), logging.root.manager.disable
-    placeholder = logging.NullHandler()
-    root.addHandler(placeholder)
-    logging.disable(logging.INFO)
-    onnxruntime.set_default_logger_severity(_FATAL_ONLY)
-    try:
-        with redirect_stdout(io.StringIO()), mock.patch.dict(os.environ, {_LEVEL_VARIABLE: "all"}):
-            yield
-    finally:
-        onnxruntime.set_default_logger_severity(_WARNINGS)
-        logging.disable(disabled)
-        root.removeHandler(placeholder)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,10 +11,12 @@ from pathlib import Path
 import onnx
 import onnxruntime as ort
 
-from onnxlut.errors import InputError, OnnxlutError
+from onnxlut.errors import InputError, OnnxlutError, cause_of
+from onnxlut.model.protos import OUR_DOMAIN
 
 _LIBRARY_PATTERNS = ("libonnxlut_ops.so", "libonnxlut_ops.dylib", "*onnxlut_ops.dll")
 _FATAL_ONLY = 4
+_REGISTERING = threading.Lock()
 
 Runnable = str | os.PathLike[str] | bytes | onnx.ModelProto
 
@@ -39,23 +42,47 @@ def has_library() -> bool:
 
 
 def session(
-    path: Runnable, threads: int | None = None, *, options: ort.SessionOptions | None = None
+    path: Runnable | None = None,
+    threads: int | None = None,
+    *,
+    options: ort.SessionOptions | None = None,
+    model: Runnable | None = None,
 ) -> ort.InferenceSession:
-    """A CPU session for a model file, its bytes or a `ModelProto`, with the custom ops registered."""
+    """A CPU session for a model file, its bytes or a `ModelProto`, with the custom ops registered.
+
+    `model` is another name for `path`. The ops, and `threads`, are set on `options`, which may be used again.
+    """
+    given = [source for source in (path, model) if source is not None]
+    if len(given) != 1:
+        raise TypeError("session() takes one model, as `path` or as `model`")
+    source = given[0].SerializeToString() if isinstance(given[0], onnx.ModelProto) else os.fspath(given[0])
     options = options or ort.SessionOptions()
     if threads is not None:
         options.intra_op_num_threads = threads
-    if has_library():
-        options.register_custom_ops_library(library_path())
-    if isinstance(path, onnx.ModelProto):
-        path = path.SerializeToString()
-    source = path if isinstance(path, bytes) else os.fspath(path)
+    with _REGISTERING:
+        if has_library() and not _has_our_ops(options):
+            options.register_custom_ops_library(library_path())
     try:
         return ort.InferenceSession(source, options, providers=["CPUExecutionProvider"])
     except Exception as error:
-        if "ai.onnxlut" in str(error):
+        if OUR_DOMAIN in str(error):
             library_path()
         raise
+
+
+def _has_our_ops(options: ort.SessionOptions) -> bool:
+    """Registering twice ruins the options, and they do not tell what they hold.
+
+    A node with no input never loads, and the reason says whether its op is known.
+    """
+    node = onnx.helper.make_node("LutSoftmax", [], ["y"], domain=OUR_DOMAIN)
+    graph = onnx.helper.make_graph([node], "probe", [], [onnx.ValueInfoProto(name="y")])
+    probe = onnx.ModelProto(ir_version=8, graph=graph, opset_import=[onnx.helper.make_opsetid(OUR_DOMAIN, 1)])
+    try:
+        ort.InferenceSession(probe.SerializeToString(), options, providers=["CPUExecutionProvider"])
+    except Exception as error:
+        return "not a registered" not in str(error)
+    return True
 
 
 def quiet_options() -> ort.SessionOptions:
@@ -94,8 +121,9 @@ def blaming_a_malformed(model: Runnable, label: str) -> Iterator[None]:
 
 def describe(error: Exception) -> str:
     """An ONNX Runtime error on one line, without its prefix of codes."""
-    message = " ".join(str(error).split())
-    return message.split(" : ", 3)[-1] if message.startswith("[ONNXRuntimeError]") else message
+    message = " ".join(cause_of(error).split())
+    *codes, words = message.split(" : ", 3) if message.startswith("[ONNXRuntimeError]") else [message]
+    return words.rstrip(" :") or " ".join(codes)
 
 
 @cache
