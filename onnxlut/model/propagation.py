@@ -56,7 +56,13 @@ _SAME_SHAPE = {
     *("LayerNormalization", "SimplifiedLayerNormalization", "SkipLayerNormalization", "RotaryEmbedding"),
     *("SkipSimplifiedLayerNormalization", "QuantizeLinear", "DequantizeLinear", "DynamicQuantizeLinear"),
 }
-_SEQUENCE_OUT = {"EmbedLayerNormalization", "QEmbedLayerNormalization", "QAttention", "MultiHeadAttention"}
+_SEQUENCE_OUT = {
+    "EmbedLayerNormalization",
+    "QEmbedLayerNormalization",
+    "QAttention",
+    "MultiHeadAttention",
+    "GroupQueryAttention",
+}
 _KEEP_TYPE = {
     *_ELEMENTWISE,
     *_SAME_SHAPE,

@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from onnx import NodeProto
 
+from onnxlut.arithmetic.softmax import Method
 from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import attributes
@@ -49,6 +50,10 @@ class Op(ABC, Generic[S]):
     @abstractmethod
     def lower(self, lowering: Lowering, site: S, choice: Choice) -> None:
         """Replace the site, or raise an `Obstacle` before any edit so that the next back end is tried."""
+
+    def has(self, method: Method) -> bool:
+        """Whether it can be lowered with this method."""
+        return True
 
     def method(self, site: S, choice: Choice) -> str:
         """What the site became, in words."""

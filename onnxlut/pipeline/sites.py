@@ -1,10 +1,13 @@
 """Taking the chosen sites of one kind through their op: raise the opset, open, lower."""
 
+from typing import Any
+
 from onnxlut.model.editor import Editor
 from onnxlut.model.opset import raise_opset
 from onnxlut.model.protos import opset_of
 from onnxlut.ops import lowerings
 from onnxlut.ops.lowering import Choice, Lowering
+from onnxlut.ops.op import Op
 from onnxlut.ops.site import Obstacle, Site, SiteReport
 from onnxlut.pipeline.job import Job
 
@@ -12,13 +15,18 @@ from onnxlut.pipeline.job import Job
 def prepare(job: Job, kind: str) -> None:
     needed = [0]
     for site, _, choice in _chosen(job, kind):
-        op, backend = lowerings(kind, choice.backend)[0]
+        op, backend = _first_lowering(kind, choice)
         needed.append(op.oldest_opset(site, backend))
     if (opset_of(job.model.proto) or 0) < max(needed):
         raise_opset(job.model.proto, max(needed))
         job.edited()
-    if hidden := [site for site, _, choice in _chosen(job, kind) if site.opens_for(choice.backend)]:
+    found = _chosen(job, kind)
+    if hidden := [site for site, _, choice in found if site.opens_for(_first_lowering(kind, choice)[1])]:
         _open(job, kind, hidden)
+
+
+def _first_lowering(kind: str, choice: Choice) -> tuple[Op[Any], str]:
+    return next((op, backend) for op, backend in lowerings(kind, choice.backend) if op.has(choice.method))
 
 
 def _open(job: Job, kind: str, sites: list[Site]) -> None:
