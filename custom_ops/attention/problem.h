@@ -9,10 +9,11 @@
 #include "common/sizes.h"
 
 enum {
-    BLOCK = 64,      /* keys that share a shift of their weights and the scales of their values */
-    TILE = 32,       /* queries that are scheduled, and skipped, together */
-    WIDEST = 16,     /* lanes in the widest vector; buffers are padded to it */
-    FEW_QUERIES = 8, /* up to this many do not repay quantizing K and V */
+    BLOCK = 64,        /* keys that share a shift of their weights and the scales of their values */
+    TILE = 32,         /* queries that are scheduled, and skipped, together */
+    WIDEST = 16,       /* lanes in the widest vector; buffers are padded to it */
+    ROWS_AT_ONCE = 32, /* of V, in the float path; no fewer than WIDEST */
+    FEW_QUERIES = 8,   /* up to this many do not repay quantizing K and V */
     MAX_HEAD_SIZE = 65536 /* keeps a dot product within int32 */
 };
 
@@ -32,7 +33,8 @@ typedef struct {
 } Strides;
 
 typedef struct {
-    const float *q, *k, *v, *bias; /* bias and mask may be NULL */
+    const float *q, *k, *v, *bias;   /* bias and mask may be NULL */
+    const uint16_t *half_k, *half_v; /* in place of k and v, where the problem has `widen` */
     const uint8_t *mask;
     const float *sink; /* NULL, or one more logit in each row, which has no value */
     float *y;
@@ -46,6 +48,8 @@ typedef struct {
     size_t first, window;
 } Band;
 
+typedef void Widen(const uint16_t *from, float *to, size_t count);
+
 /* A row is a query in q, y, bias and mask, and a key in k and v. Only `depth` may be 0. */
 typedef struct {
     const Settings *settings;
@@ -53,6 +57,7 @@ typedef struct {
     Strides q, k, v, bias, mask, y;
     size_t sink_stride; /* from query to query; 0 unless they are few */
     Band band;
+    Widen *widen; /* for few queries only, whose K and V may be dense float16 */
     size_t head_count, view_count;
     const Head *heads;
 } Problem;
@@ -87,6 +92,7 @@ typedef struct {
     float *columns;                /* [depth][lane]: rows on their way to being quantized */
     float *sums;                   /* [width][query], or [query][width] for few queries */
     float *scores;                 /* [query][key]: for few queries only */
+    float *widened;                /* [ROWS_AT_ONCE][depth or width] */
 } Scratch;
 
 /* The keys from `begin` up to `end`. */

@@ -66,6 +66,7 @@ static Scratch carve(const Job *job, Arena *arena) {
         s.columns = take(arena, p->queries, depth);
         s.sums = take(arena, p->queries, width);
         s.scores = take(arena, keys, p->queries * sizeof(float));
+        s.widened = take(arena, p->widen ? ROWS_AT_ONCE : 0, depth + width);
         return s;
     }
     s.live = take(arena, job->blocks, sizeof *s.live);

@@ -2,7 +2,8 @@
 
 #include <stdlib.h>
 
-#include "group_query/rows.h"
+#include "group_query/halves.h"
+#include "group_query/rotary.h"
 
 enum { TOKENS_PER_TASK = 64, BYTES_WORTH_THREADS = 1 << 17 };
 
@@ -12,8 +13,11 @@ typedef struct {
     const Sequence *sequence;
     const Outputs *outputs;
     size_t row_bytes;
-    float *stage;       /* [part][staged_rows][head size], or NULL */
-    size_t staged_rows; /* from the first key seen to the last one stored */
+    /* Floats of the keys from `stage_start` on: the new ones on their way to float16, or all
+     * that attention sees where it cannot read the cache. [part][staged_rows][head size], or NULL.
+     */
+    float *stage;
+    size_t stage_start, staged_rows;
 } Job;
 
 static size_t head_index(const Job *job, size_t part) {
@@ -38,7 +42,7 @@ static char *present_row(const Job *job, size_t part, size_t key) {
 }
 
 static float *staged_row(const Job *job, size_t part, size_t key) {
-    const size_t row = part * job->staged_rows + (key - job->sequence->first_seen);
+    const size_t row = part * job->staged_rows + (key - job->stage_start);
     return job->stage + row * job->step->head_size;
 }
 
@@ -47,12 +51,12 @@ static void carry_past(void *argument, size_t part) {
     const Job *job = argument;
     const Step *step = job->step;
     const Sequence *s = job->sequence;
-    if (job->stage && s->kept > s->first_seen) {
+    if (job->stage && s->kept > job->stage_start) {
         const void *from = past_row(job, part, s->first_seen);
         float *to = staged_row(job, part, s->first_seen);
         const size_t count = (s->kept - s->first_seen) * step->head_size;
-        if (step->attributes->halves)
-            widen(from, to, count);
+        if (step->attributes->widen)
+            step->attributes->widen(from, to, count);
         else
             memcpy(to, from, count * sizeof *to);
     }
@@ -78,8 +82,8 @@ static void append(const Job *job, size_t part, size_t token) {
         memcpy(to, from, size * sizeof *to);
     else
         rotate(step, position_of(step, s, token), from, to);
-    if (step->attributes->halves)
-        narrow(to, present, size);
+    if (step->attributes->widen)
+        lut_narrow(to, present, size);
     else if (job->stage && present)
         memcpy(present, to, job->row_bytes);
 }
@@ -101,38 +105,42 @@ static void take_tokens(void *argument, size_t task) {
     }
 }
 
-static Operands operands_of(const Job *job) {
+static Operands operands_of(const Job *job, bool in_place) {
     const Step *step = job->step;
     const size_t first = job->sequence->first_seen, size = step->head_size;
-    Operands result = {.stage = job->stage};
+    Operands result = {.stage = job->stage, .halves = in_place && step->attributes->widen};
     result.q_stride = step->pairs ? step->attributes->heads * size : step->q_stride;
     result.q = (step->pairs ? job->outputs->y : step->q) +
                job->sequence->index * step->queries * result.q_stride;
-    for (size_t part = 0; part < 2; part++) {
-        const void *cached =
-            step->new_keys ? present_row(job, part, first) : past_row(job, part, first);
-        result.rows[part] = job->stage ? staged_row(job, part, first) : cached;
-    }
-    result.head_stride = size * (job->stage ? 2 * job->staged_rows : step->present_rows);
+    for (size_t part = 0; part < 2; part++)
+        result.rows[part] = !in_place        ? (const char *)staged_row(job, part, first)
+                            : step->new_keys ? present_row(job, part, first)
+                                             : past_row(job, part, first);
+    result.head_bytes = in_place ? step->present_rows * job->row_bytes
+                                 : 2 * job->staged_rows * size * sizeof(float);
     return result;
 }
 
 OrtStatus *lut_group_query_update(const Step *step, const Sequence *sequence,
                                   const Outputs *outputs, OrtKernelContext *context,
                                   Operands *operands) {
-    const bool halves = step->attributes->halves,
+    const bool halves = step->attributes->widen,
                cached = outputs->present[0] && outputs->present[1];
+    const bool in_place = (cached || !step->new_keys) &&
+                          sequence->first_seen >= sequence->present_start &&
+                          (!halves || step->queries <= FEW_QUERIES);
     const size_t parts = 2 * step->attributes->kv_heads;
     Job job = {step, sequence, outputs, .row_bytes = step->head_size * (halves ? 2 : 4),
-               .staged_rows = sequence->kept + step->new_keys - sequence->first_seen};
-    if (halves || sequence->first_seen < sequence->present_start || (step->new_keys && !cached)) {
+               .stage_start = in_place ? sequence->kept : sequence->first_seen};
+    job.staged_rows = sequence->kept + step->new_keys - job.stage_start;
+    if (job.staged_rows && (halves || !in_place)) {
         job.stage =
             malloc(bounded_product(parts * job.staged_rows, step->head_size * sizeof(float)));
         if (!job.stage) return lut_error("out of memory for %zu keys", job.staged_rows);
     }
-    *operands = operands_of(&job);
+    *operands = operands_of(&job, in_place);
 
-    const bool copies = job.stage || (cached && step->past[0] != outputs->present[0]);
+    const bool copies = !in_place || (cached && step->past[0] != outputs->present[0]);
     if (copies && parts * sequence->length * job.row_bytes >= BYTES_WORTH_THREADS)
         LUT_TRY(lut_parallel_for(context, carry_past, parts, &job));
     else

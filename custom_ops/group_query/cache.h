@@ -10,11 +10,13 @@ typedef struct {
     char *present[2];
 } Outputs;
 
-/* What attention reads, as floats. Keys and values start at the sequence's `first_seen`. */
+/* What attention reads. Keys and values start at the sequence's `first_seen`. */
 typedef struct {
-    const float *q, *rows[2];
-    size_t q_stride, head_stride;
-    float *stage; /* to be freed: a copy, where the cache itself will not do */
+    const float *q;
+    const char *rows[2];
+    size_t q_stride, head_bytes;
+    bool halves;
+    float *stage; /* to be freed */
 } Operands;
 
 OrtStatus *lut_group_query_update(const Step *step, const Sequence *sequence,

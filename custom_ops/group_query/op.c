@@ -5,6 +5,7 @@
 #include "attention/schedule.h"
 #include "attention/settings.h"
 #include "group_query/cache.h"
+#include "group_query/halves.h"
 
 enum { MAX_HEADS = 65536 };
 
@@ -56,7 +57,7 @@ static OrtStatus *create(void *state, const OrtKernelInfo *info, LutIsa isa) {
 }
 
 static OrtStatus *create_half(void *state, const OrtKernelInfo *info, LutIsa isa) {
-    ((GroupQuery *)state)->attributes.halves = true;
+    ((GroupQuery *)state)->attributes.widen = lut_widener(isa);
     return create(state, info, isa);
 }
 
@@ -81,7 +82,8 @@ static Problem problem_of(const Step *step, const Sequence *sequence, const Oper
                  .v = {size, 1},
                  .bias = {step->bias_row, step->bias ? 1 : 0},
                  .y = {a->heads * size, 1},
-                 .band = {a->causal, sequence->first_query - sequence->first_seen, a->window}};
+                 .band = {a->causal, sequence->first_query - sequence->first_seen, a->window},
+                 .widen = operands->halves ? a->widen : NULL};
     if (step->queries > 1) return p;
     /* One token sees all of these keys, so its heads can stand as the queries of one head. */
     p.queries = stack;
@@ -104,16 +106,23 @@ static OrtStatus *attend(const GroupQuery *self, const Step *step, const Sequenc
     p.heads = heads;
     const float *bias =
         step->bias ? step->bias + sequence->index * step->bias_batch + sequence->first_seen : NULL;
-    for (size_t kv = 0; kv < a->kv_heads; kv++)
-        for (size_t head = kv * a->group; head < (kv + 1) * a->group; head += stack, p.head_count++)
-            heads[p.head_count] =
-                (Head){.q = operands->q + head * size,
-                       .k = operands->rows[0] + kv * operands->head_stride,
-                       .v = operands->rows[1] + kv * operands->head_stride,
-                       .bias = bias ? bias + head * step->bias_head : NULL,
-                       .sink = step->sinks ? step->sinks + head : NULL,
-                       .y = y + (sequence->index * step->queries * a->heads + head) * size,
-                       .view = step->bias_head ? p.head_count : 0};
+    for (size_t kv = 0; kv < a->kv_heads; kv++) {
+        Head head = {0};
+        const void *k = operands->rows[0] + kv * operands->head_bytes,
+                   *v = operands->rows[1] + kv * operands->head_bytes;
+        if (operands->halves)
+            head.half_k = k, head.half_v = v;
+        else
+            head.k = k, head.v = v;
+        for (size_t i = kv * a->group; i < (kv + 1) * a->group; i += stack) {
+            head.q = operands->q + i * size;
+            head.bias = bias ? bias + i * step->bias_head : NULL;
+            head.sink = step->sinks ? step->sinks + i : NULL;
+            head.y = y + (sequence->index * step->queries * a->heads + i) * size;
+            head.view = step->bias_head ? p.head_count : 0;
+            heads[p.head_count++] = head;
+        }
+    }
     p.view_count = step->bias_head ? p.head_count : 1;
     return lut_attention_run(&p, self->kernel, context);
 }

@@ -26,8 +26,8 @@ typedef struct {
     size_t heads, kv_heads, group;
     size_t window; /* 0 for none */
     bool causal, interleaved;
-    bool evicts; /* the cache keeps its size, and drops keys that have left the window */
-    bool halves; /* the cache is float16 */
+    bool evicts;  /* the cache keeps its size, and drops keys that have left the window */
+    Widen *widen; /* NULL unless the cache is float16 */
 } Attributes;
 
 typedef struct {

@@ -3,7 +3,14 @@
  * Whatever the vector width, a dot product is WIDEST interleaved running sums folded in halves, and
  * an output channel is summed in the order of the keys. */
 
-enum { PARTS = WIDEST / LANES, ROW_VECTORS = LANES < 16 ? 8 : 4, ROWS_AT_ONCE = 32 };
+enum { PARTS = WIDEST / LANES, ROW_VECTORS = LANES < 16 ? 8 : 4 };
+
+/* Up to ROWS_AT_ONCE rows of float16 K or V, as floats that stay in the nearest cache. */
+INLINE const float *widened(const Problem *p, const uint16_t *rows, size_t stride, size_t first,
+                            size_t count, const Scratch *s) {
+    p->widen(rows + first * stride, s->widened, count * stride);
+    return s->widened;
+}
 
 INLINE Floats fold(Floats *sums, size_t count) {
     UNROLLED for (size_t half = count / 2; half > 0; half >>= 1) {
@@ -93,13 +100,16 @@ FUNCTION void multiply_rows(const Problem *p, const Head *head, const float *flo
         if (p->k.column != 1) dot_along_keys(p, q, head->k, s->scores + query * keys);
     }
     for (size_t key = 0; key < p->keys && p->k.column == 1; key += LANES) {
+        const size_t left = p->widen ? least(p->keys - key, LANES) : p->keys - key;
+        const float *k =
+            p->widen ? widened(p, head->half_k, p->k.row, key, left, s) : head->k + key * p->k.row;
         for (size_t query = 0; query < p->queries; query++) {
             const bool hidden = floors[query] > -INFINITY &&
                                 lane_bits(below(levels(p, row_of(p, head, query), key).level,
                                                 splat(floors[query]))) == low_bits(LANES);
-            const float *q = s->columns + query * depth, *k = head->k + key * p->k.row;
+            const float *q = s->columns + query * depth;
             store(s->scores + query * keys + key,
-                  hidden ? zero() : dot_along_channels(q, k, p->k.row, p->keys - key, p->depth));
+                  hidden ? zero() : dot_along_channels(q, k, p->k.row, left, p->depth));
         }
     }
 }
@@ -194,10 +204,13 @@ FUNCTION void attend_few(const Problem *p, const Head *head, const Scratch *s) {
 
     /* The queries take turns at a few rows of V, which stay in the nearest cache meanwhile. */
     memset(s->sums, 0, p->queries * width * sizeof *s->sums);
-    for (size_t key = 0; key < p->keys; key += ROWS_AT_ONCE)
+    for (size_t key = 0; key < p->keys; key += ROWS_AT_ONCE) {
+        const size_t rows = least(ROWS_AT_ONCE, p->keys - key);
+        const float *v =
+            p->widen ? widened(p, head->half_v, p->v.row, key, rows, s) : head->v + key * p->v.row;
         for (size_t query = 0; query < p->queries; query++)
-            add_rows(p, head->v + key * p->v.row, s->scores + query * keys + key,
-                     least(ROWS_AT_ONCE, p->keys - key), s->sums + query * width);
+            add_rows(p, v, s->scores + query * keys + key, rows, s->sums + query * width);
+    }
     for (size_t query = 0; query < p->queries; query++)
         for (size_t c = 0; c < p->width; c += LANES)
             write_lanes(head->y + query * p->y.row + c * p->y.column, p->y.column,
