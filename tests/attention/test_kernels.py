@@ -8,7 +8,6 @@ import pytest
 
 import onnxlut
 from onnxlut.arithmetic.softmax import make_method
-from onnxlut.runtime.sessions import load_failure
 from tests.attention.cases import HEADS_LAST, LOWEST, as_bias, causal, named_cases, random_case
 from tests.attention.nodes import assert_same_bits, normal
 
@@ -16,20 +15,9 @@ NAMED = dict(named_cases())
 
 
 @pytest.fixture
-def on_each_kernel(monkeypatch):
+def on_each_kernel(each_kernel):
     """A function that gives a case's result under each kernel that this CPU runs."""
-    kernels = []
-    for kernel in ("scalar", "avx2", "avx512", "neon"):
-        monkeypatch.setenv("ONNXLUT_KERNEL", kernel)
-        kernels += [kernel] if load_failure(normal(1, 1).model()) is None else []
-    assert "scalar" in kernels
-
-    def results(case, **arguments):
-        for kernel in kernels:
-            monkeypatch.setenv("ONNXLUT_KERNEL", kernel)
-            yield case.run(**arguments)
-
-    return results
+    return lambda case, **arguments: (case.run(**arguments) for _ in each_kernel())
 
 
 @pytest.mark.parametrize("name", NAMED)

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
-from onnxlut.arithmetic.softmax import make_method
+from onnxlut.arithmetic.softmax import Method, make_method
 from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.scope import Scopes
-from onnxlut.ops.attention import fused, microsoft, standard
+from onnxlut.ops.attention import fused, group_query, microsoft, standard
 from onnxlut.ops.attention.block import match_block
+from onnxlut.ops.attention.group_query import GroupQuerySite
+from onnxlut.ops.attention.group_query import fused as group_query_op
+from onnxlut.ops.attention.group_query.opened import spell_out
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Tap
 from onnxlut.ops.site import Obstacle
@@ -19,18 +22,27 @@ class Attention(Softmax):
     """It shares softmax's sites, and leaves to that op those that it cannot fuse."""
 
     backends = ("fused",)
-    patterns = (standard.match, microsoft.match)
+    patterns = (standard.match, microsoft.match, group_query.match)
+
+    def has(self, method: Method) -> bool:
+        return (method.name, method.bits) == ("exp2", 8)
 
     def lower(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
-        if not fused.supports(choice.method):
+        if not self.has(choice.method):
             raise Obstacle(f"the attention op has no {choice.method}")
+        if isinstance(site, GroupQuerySite):
+            group_query_op.lower(lowering, site, choice.method)
+        else:
+            self._lower_block(lowering, site, choice)
+        self._account_for(lowering, site, choice)
+
+    def _lower_block(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
         block = match_block(site, lowering.facts)
         products = {id(block.product), id(block.mixing)}
         if products & lowering.taken:
             raise Obstacle("it shares a product with other attention")
         lowering.taken |= products
         fused.lower(lowering, site, block, choice.method)
-        self._account_for(lowering, site, choice)
 
     def look_alikes(self, scopes: Scopes, sites: Sequence[SoftmaxSite]) -> list[str]:
         return []
@@ -41,6 +53,9 @@ class Attention(Softmax):
         return f.transpose(y, *block.y_perm) if block.y_perm else y
 
     def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:
+        if isinstance(site, GroupQuerySite):
+            opened = spell_out(f, site.op)
+            return [Tap(opened.scores), Tap(opened.outputs[site.output]), Tap(site.output)]
         result = match_block(site, facts).last.output[0]
         return [*super().taps(f, site, facts), Tap(self.exact(f, site, facts)), Tap(result)]
 

@@ -17,10 +17,6 @@ from onnxlut.ops.site import Site
 from onnxlut.ops.softmax.custom_op import table_attributes
 
 
-def supports(method: Method) -> bool:
-    return (method.name, method.bits) == ("exp2", 8)
-
-
 @dataclass
 class _Scores:
     """`Where(mask, scale * (q @ k) + bias, fill)`, the one form that the op takes."""

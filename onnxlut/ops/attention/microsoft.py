@@ -1,6 +1,7 @@
-"""ONNX Runtime's Attention, QAttention and MultiHeadAttention, as its CPU kernels compute them."""
+"""ONNX Runtime's Attention, QAttention and MultiHeadAttention, as its CPU kernels compute them.
 
-from collections.abc import Callable
+Attention's rotary embeddings are those of its CUDA kernel, the only one that has them.
+"""
 
 from onnx import NodeProto, TensorProto
 
@@ -9,7 +10,8 @@ from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import MICROSOFT, attribute, is_op, optional
 from onnxlut.model.scope import Scope
-from onnxlut.ops.attention.steps import AttentionSteps, with_opener
+from onnxlut.ops.attention.rotary import rotated, usual_tables
+from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes, with_opener
 from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Obstacle, Opened
 from onnxlut.ops.softmax.site import SoftmaxSite
 
@@ -18,8 +20,10 @@ _INPUTS = {
     "QAttention": "x weights bias x_scale weight_scale mask x_zero weight_zero past",
     "MultiHeadAttention": "x key value bias mask score_bias past past_value",
 }
-_ATTRIBUTES = {"num_heads", "unidirectional", "scale", "mask_filter_value", "qkv_hidden_sizes"}
-_SWITCHES = {"do_rotary": "rotary embeddings", "past_present_share_buffer": "a shared cache buffer"}
+_ATTRIBUTES = {
+    *("num_heads", "unidirectional", "scale", "mask_filter_value", "qkv_hidden_sizes"),
+    *("do_rotary", "rotary_embedding_dim", "past_present_share_buffer"),
+}
 
 
 def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
@@ -30,7 +34,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
     site = SoftmaxSite(scope, node, f"{MICROSOFT}.{node.op_type}", element_type=op.type)
     site.masks = [kind for kind, present in masks.items() if present]
     site.dims = (None, op.heads or None, None, None)
-    return with_opener(site, op.prepare)
+    return with_opener(site, op.check, op.open)
 
 
 class _Attention:
@@ -42,16 +46,18 @@ class _Attention:
         self.type = facts.float_type(scope, self.given["bias"] or self.given["x"])
         self.heads = attribute(node, "num_heads", 0)
         self.causal = attribute(node, "unidirectional", 0) == 1
+        self.rotary = attribute(node, "do_rotary", 0) == 1
 
-    def prepare(self) -> Callable[[Fragment], Opened]:
+    def check(self) -> None:
         node = self.node
-        for switch, feature in _SWITCHES.items():
-            if attribute(node, switch, 0):
-                raise Obstacle(f"it uses {feature} ({switch})", EXPORT_UNFUSED)
-        if unknown := {a.name for a in node.attribute} - {*_ATTRIBUTES, *_SWITCHES, "rotary_embedding_dim"}:
-            raise Obstacle(f"its attribute {min(unknown)} is not supported", EXPORT_UNFUSED)
-        if any(node.input[len(self.given) :]):
+        refuse_unknown_attributes(node, _ATTRIBUTES)
+        if attribute(node, "past_present_share_buffer", 0) or any(node.input[len(self.given) :]):
             raise Obstacle("it uses a shared cache buffer (past_sequence_length)", EXPORT_UNFUSED)
+        if self.rotary and node.op_type != "Attention":
+            raise Obstacle(
+                "it asks for rotary embeddings, which ONNX Runtime's CPU kernel ignores",
+                "rewrite the model before it is quantized",
+            )
         if any(node.output[3:]):
             raise Obstacle("it also outputs its scores (qk)", EXPORT_UNFUSED)
         if self.heads <= 0 or not self.given["x"]:
@@ -59,12 +65,27 @@ class _Attention:
         if self.given["mask"] and self._rank("mask") not in (1, 2, 3):
             raise Obstacle("its mask has 4 dimensions, which only GPUs take", EXPORT_UNFUSED)
         if node.op_type != "MultiHeadAttention":
-            sizes = self._projection_sizes()
-            return lambda f: self._open_projected(AttentionSteps(f, self.type), sizes)
+            size = self._projection_sizes()[0] // self.heads
+            if self.rotary and not (0 < (width := self._rotary_width(size)) <= size and width % 2 == 0):
+                raise Obstacle("its rotary embeddings do not fit its heads", "export the model again")
+            return
         if not (self.given["key"] and self.given["value"]):
             raise Obstacle("its inputs are packed, which only GPUs take", EXPORT_UNFUSED)
-        split = self._rank("key") == 4
-        return lambda f: self._open_separate(AttentionSteps(f, self.type), split)
+        self._rank("key")
+        if self.given["past"] and not all(optional(node.output, 3)):
+            raise Obstacle(
+                "it has a past but no present outputs, which ONNX Runtime's kernel gets wrong",
+                "give the node its present_key and present_value",
+            )
+
+    def open(self, f: Fragment) -> Opened:
+        steps = AttentionSteps(f, self.type)
+        if self.node.op_type == "MultiHeadAttention":
+            return self._open_separate(steps, split=self._rank("key") == 4)
+        return self._open_projected(steps, self._projection_sizes())
+
+    def _rotary_width(self, head_size: int) -> int:
+        return int(attribute(self.node, "rotary_embedding_dim", 0) or head_size)
 
     def _rank(self, role: str) -> int:
         rank = self.facts[role].rank
@@ -83,7 +104,7 @@ class _Attention:
         f, given = steps.f, self.given
         if self.node.op_type == "QAttention":
             zeros = [given["x_zero"], given["weight_zero"]]
-            product = f.cast(f.op("MatMulInteger", given["x"], given["weights"], *zeros), steps.type)
+            product = f.cast(f.op("MatMulInteger", given["x"], given["weights"], *zeros), steps.stored)
             packed = f.op("Mul", product, f.op("Mul", given["x_scale"], given["weight_scale"]))
         else:
             packed = f.op("MatMul", given["x"], given["weights"])
@@ -94,9 +115,12 @@ class _Attention:
             steps.split_heads(f.slice(packed, start, start + size, axis=2), self.heads, size // self.heads)
             for start, size in zip(starts, sizes, strict=True)
         )
-        past_length = steps.integer(0)
+        past_length = f.size(given["past"], 3) if given["past"] else steps.integer(0)
+        if self.rotary:
+            pairs = self._rotary_width(sizes[0] // self.heads) // 2
+            tables = usual_tables(f, f.op("Add", steps.positions(f.size(q, 2)), past_length), pairs)
+            q, k = (steps.narrow(rotated(f, steps.wide(x), *tables, f.ints(pairs))) for x in (q, k))
         if given["past"]:
-            past_length = f.size(given["past"], 3)
             k = f.concat(f.op("Gather", given["past"], steps.integer(0)), k, axis=2)
             v = f.concat(f.op("Gather", given["past"], steps.integer(1)), v, axis=2)
         present = f.concat(f.unsqueeze(k, 0), f.unsqueeze(v, 0))
@@ -133,7 +157,7 @@ class _Attention:
         past_length: str,
         caches: list[str],
     ) -> Opened:
-        f, (q, k, v) = steps.f, qkv
+        f, (q, k, v) = steps.f, map(steps.wide, qkv)
         queries, keys = f.size(q, 2), f.size(k, 2)
         biases = []
         if self.given["mask"]:
@@ -147,18 +171,23 @@ class _Attention:
             future = f.op("Less", query_at, steps.positions(keys))
             seen = biases[0] if biases else steps.number(0)
             biases = [f.op("Where", future, steps.number(-float(FLOAT_MAX)), seen)]
-        biases += filter(None, [self.given.get("score_bias")])
+        biases += map(steps.wide, filter(None, [self.given.get("score_bias")]))
         scores = steps.scores(q, k, attribute(self.node, "scale", 0.0), head_size)
-        weights = steps.softmax(f.op("Add", scores, steps.total(biases)) if biases else scores)
-        results = [steps.merge_heads(f.op("MatMul", weights, v)), *caches]
-        return Opened({n: r for n, r in zip(self.node.output, results, strict=False) if n}, weights)
+        scores = f.op("Add", scores, steps.total(biases)) if biases else scores
+        weights = steps.softmax(scores)
+        y = steps.narrow(steps.merge_heads(f.op("MatMul", weights, v)))
+        return steps.opened(self.node, [y, *caches], weights, scores)
 
     def _padding(self, steps: AttentionSteps, q: str, keys: str) -> str:
         """True for the keys that the mask hides."""
         f, rank = steps.f, self.facts["mask"].rank
         mask = f.cast(self.given["mask"], TensorProto.INT64)
+        hidden = f.op("Less", mask, steps.integer(1))
+        if rank == 2 and (self.facts["mask"].size(1) or 1) == 1:
+            # The kernel ignores a mask of one column, whatever it holds.
+            hidden = f.op("And", hidden, f.op("Less", steps.integer(1), f.size(mask, 1)))
         if rank != 1:
-            return f.unsqueeze(f.op("Less", mask, steps.integer(1)), *((1, 2) if rank == 2 else (1,)))
+            return f.unsqueeze(hidden, *((1, 2) if rank == 2 else (1,)))
         # Each sequence's end, and then its start if the mask is twice as long as the batch.
         batch = f.size(q, 0)
         rows = steps.positions(batch)

@@ -8,7 +8,7 @@ from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import attribute, is_op, optional
 from onnxlut.model.scope import Scope
-from onnxlut.ops.attention.steps import AttentionSteps, with_opener
+from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes, with_opener
 from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Obstacle, Opened
 from onnxlut.ops.softmax.site import SoftmaxSite
 
@@ -32,7 +32,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
         scope, node, "Attention", element_type=op.type, masks=[k for k, v in masks.items() if v]
     )
     site.dims = op.score_dims()
-    return with_opener(site, lambda: op.checked().open)
+    return with_opener(site, op.check, op.open)
 
 
 class _Attention:
@@ -61,9 +61,8 @@ class _Attention:
         q, k = (f.dims if f.rank in (3, 4) and f.dims else (None,) * 4 for f in (self.q_fact, self.k_fact))
         return q[0], self.q_heads or None, q[-2], None if self.past_k else k[-2]
 
-    def checked(self) -> "_Attention":
-        if unknown := {entry.name for entry in self.node.attribute} - _ATTRIBUTES:
-            raise Obstacle(f"its attribute {min(unknown)} is not supported", EXPORT_UNFUSED)
+    def check(self) -> None:
+        refuse_unknown_attributes(self.node, _ATTRIBUTES)
         if any(self.node.input[7:]) or any(self.node.output[4:]):
             raise Obstacle("it has inputs or outputs that are not supported", EXPORT_UNFUSED)
         heads_given = not self.packed or min(self.q_heads, self.kv_heads) > 0
@@ -71,7 +70,6 @@ class _Attention:
             raise Obstacle("it lacks a required input or head count", "export the model again")
         if self.mask and self.mask_fact.element_type is None:
             raise Obstacle("the type of its mask is unknown", INFER_SHAPES)
-        return self
 
     def open(self, f: Fragment) -> Opened:
         steps = AttentionSteps(f, self.type)
@@ -83,20 +81,22 @@ class _Attention:
         if self.past_k:
             k, v = f.concat(self.past_k, k, axis=2), f.concat(self.past_v, v, axis=2)
 
-        raw = steps.scores(q, self._repeated(f, k, q), attribute(self.node, "scale"), self.head_size)
-        capped = raw
-        if (cap := attribute(self.node, "softcap", 0.0)) > 0:
-            capped = f.op("Mul", f.op("Tanh", f.op("Mul", raw, steps.number(1 / cap))), steps.number(cap))
+        keys = self._repeated(f, steps.wide(k), q)
+        raw = steps.scores(steps.wide(q), keys, attribute(self.node, "scale"), self.head_size)
+        capped = steps.capped(raw, attribute(self.node, "softcap", 0.0))
         biases = self._biases(steps, f.size(q, 2), f.size(k, 2))
         masked = f.op("Add", capped, steps.total(biases)) if biases else capped
-        weights = steps.softmax(masked)
-        values = v if self.v_type == self.type else f.cast(v, steps.type)
-        y = f.op("MatMul", weights, self._repeated(f, values, q))
+        scores = masked
+        if self.mask and not self.boolean_mask:
+            scores = f.op("Add", capped, steps.total([steps.lowest_as_infinite(biases[0]), *biases[1:]]))
+        weights = steps.softmax(scores)
+        values = v if self.v_type == steps.type else f.cast(v, steps.type)
+        y = steps.narrow(f.op("MatMul", weights, self._repeated(f, values, q)))
 
         stages = {1: capped, 2: masked, 3: weights}
         shown = f.op("Identity", stages.get(attribute(self.node, "qk_matmul_output_mode", 0), raw))
-        results = (steps.merge_heads(y) if self.packed else y, k, v, shown)
-        return Opened({n: r for n, r in zip(self.node.output, results, strict=False) if n}, weights)
+        results = (steps.merge_heads(y) if self.packed else y, k, v, steps.narrow(shown))
+        return steps.opened(self.node, results, weights, scores)
 
     def _repeated(self, f: Fragment, x: str, q: str) -> str:
         """Each key or value head, once for every query head of its group."""
@@ -136,7 +136,7 @@ class _Attention:
         f, bias = steps.f, self.mask
         if self.boolean_mask:
             bias = f.op("Where", bias, steps.number(0), steps.number(-math.inf))
-        elif self.mask_fact.element_type != self.type:
+        elif self.mask_fact.element_type != steps.type:
             bias = f.cast(bias, steps.type)
         if self.opset < 24:
             return bias

@@ -16,10 +16,6 @@ _OBSTACLES = {
         "it is already an 8-bit op, with a table and a division of its own",
         "quantize in QDQ form or with Softmax left out, or start from the float model",
     ),
-    (MICROSOFT, "GroupQueryAttention"): (
-        "it manages its cache and rotary embeddings inside the op",
-        "export with the standard Attention op, or without attention fusion",
-    ),
 }
 _INSIDE = ("MoE", "QMoE", "MoEPacked", "AttnLSTM", "BeamSearch", "WhisperBeamSearch", "Sampling")
 _OBSTACLES.update({(MICROSOFT, op): ("it is inside a fused op", "export without that op") for op in _INSIDE})
