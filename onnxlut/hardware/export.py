@@ -15,7 +15,10 @@ Constant = int | str | np.float32
 
 @dataclass(frozen=True)
 class Export:
-    method: Method
+    """`title` says what it is for, and `prefix` starts its names in C."""
+
+    title: str
+    prefix: str
     content: str  # "tables" or "vectors"
     constants: dict[str, Constant]
     arrays: list[Signal]
@@ -36,13 +39,20 @@ def tables(method: Method) -> Export:
     }
     exp_table, sum_table = (table.entries for table in method.tables)
     arrays = [Signal("exp_table", method.width, exp_table), Signal("sum_table", method.width, sum_table)]
-    return Export(method, "tables", _identity(method) | constants, arrays)
+    return _of_softmax(method, "tables", _identity(method) | constants, arrays)
 
 
 def vectors(method: Method, scores: Array) -> Export:
     rows, length = scores.shape
     constants = _identity(method) | {"rows": rows, "length": length}
-    return Export(method, "vectors", constants, Trace(method, scores).signals)
+    return _of_softmax(method, "vectors", constants, Trace(method, scores).signals)
+
+
+def _of_softmax(method: Method, content: str, constants: dict[str, Constant], arrays: list[Signal]) -> Export:
+    # Every setting is in the names, so that a program may include several headers.
+    words = ["onnxlut", method.name, method.bits, method.sum_entries, method.overflow == "paper" and "paper"]
+    prefix = "_".join(map(str, filter(None, words)))
+    return Export(f"Softmax {content} for {method}", prefix, content, constants, arrays)
 
 
 def _identity(method: Method) -> dict[str, Constant]:

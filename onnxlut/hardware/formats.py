@@ -21,10 +21,7 @@ def to_json(export: Export) -> str:
 
 
 def to_c(export: Export) -> str:
-    method = export.method
-    # Every setting is in the names, so that a program may include several headers.
-    words = ["onnxlut", method.name, method.bits, method.sum_entries, method.overflow == "paper" and "paper"]
-    prefix = "_".join(map(str, filter(None, [*words, export.content == "vectors" and "vector"])))
+    prefix = export.prefix + ("_vector" if export.content == "vectors" else "")
     guard = f"{prefix}_H".upper()
     lines = [f"/* {_title(export)} */", f"#ifndef {guard}", f"#define {guard}", "", "#include <stdint.h>", ""]
     for name, value in export.constants.items():
@@ -59,7 +56,7 @@ WRITERS: dict[str, Callable[[Export], str]] = {"json": to_json, "c": to_c, "hex"
 
 
 def _title(export: Export) -> str:
-    return f"Softmax {export.content} for {export.method}, written by `onnxlut tables`."
+    return f"{export.title}, written by `onnxlut tables`."
 
 
 def _by_element(signal: Signal) -> Array:

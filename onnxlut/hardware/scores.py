@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from onnxlut.arithmetic.floats.samples import sample_floats
 from onnxlut.arithmetic.softmax.numpy_primitives import Array, as_float32
 from onnxlut.arithmetic.softmax.primitives import MAX_ROW_LENGTH
 from onnxlut.errors import InputError
@@ -20,6 +21,11 @@ def sample_scores(rows: int, length: int) -> Array:
     x = (rng.standard_normal((rows, length)) * spreads[:, None]).astype(np.float32)
     x[1:2, 1::2], x[2:3, 1:], x[3:4], x[4:5] = -np.inf, -10_000, 0, -np.inf
     return x
+
+
+def sample_arguments(rows: int, length: int) -> Array:
+    _check_size(rows, length)
+    return sample_floats(rows * length).reshape(rows, length)
 
 
 def read_scores(path: Path) -> Array:
