@@ -28,12 +28,16 @@ _UPDATE_TRIES = 12
 
 def install() -> None:
     # Their dependencies are NumPy, which is here already, and things not wanted: telemetry and torch.
-    pins = [f"{name}=={version}" for name, version in VERSIONS.items()]
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(PYTHON_PACKAGES)]
-    _once(PYTHON_PACKAGES, [*pip, *pins])
-    _debian({"node": "nodejs", "npm": "npm", "iverilog": "iverilog"})
+    install_python(PYTHON_PACKAGES, VERSIONS)
+    install_debian({"node": "nodejs", "npm": "npm", "iverilog": "iverilog"})
     npm = ["npm", "install", "--silent", "--no-audit", "--no-fund", "--ignore-scripts", "--no-package-lock"]
     _once(NODE_PACKAGES, [*npm, "--prefix", str(NODE_PACKAGES), f"onnxruntime-web@{WEB_VERSION}"])
+
+
+def install_python(folder: Path, versions: dict[str, str]) -> None:
+    """Without their dependencies."""
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(folder)]
+    _once(folder, [*pip, *(f"{name}=={version}" for name, version in versions.items())])
 
 
 def _once(folder: Path, command: list[str]) -> None:
@@ -47,12 +51,13 @@ def _once(folder: Path, command: list[str]) -> None:
     stamp.write_text(repr(command))
 
 
-def _debian(packages: dict[str, str]) -> None:
-    missing = [package for program, package in packages.items() if not shutil.which(program)]
+def install_debian(packages: dict[str, str]) -> None:
+    """Each package follows a program, or an absolute path, that shows it to be there."""
+    missing = [name for sign, name in packages.items() if not (shutil.which(sign) or Path(sign).exists())]
     if not missing:
         return
     if not shutil.which("apt-get") or os.geteuid() != 0:
-        sys.exit(f"The conformance run needs these installed: {', '.join(missing)}")
+        sys.exit(f"This check needs these installed: {', '.join(missing)}")
     environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
     apt = ["apt-get", "-qq", "-o", "DPkg::Lock::Timeout=600"]
     # Another install may be running, and an update does not wait for its lock.
