@@ -1,4 +1,4 @@
-"""Two small transformers with random weights, spelled as exporters spell them."""
+"""Models for the checks: two transformers with random weights, spelled as exporters do, and single ops."""
 
 from typing import Any
 
@@ -7,6 +7,17 @@ import onnx
 import onnx.parser
 
 VOCABULARY, POSITIONS, WIDTH, HEADS, HIDDEN = 96, 128, 64, 2, 128
+
+_SPELLINGS = {
+    "inverse_root": "h = Constant<value_float = -0.5>()  y = Pow(x, h)",
+    "square_root": "y = Sqrt(x)",
+    "exponential": "y = Exp(x)",
+    "logarithm": "y = Log(x)",
+    "sine": "y = Sin(x)",
+    "cosine": "y = Cos(x)",
+    "gelu_tanh": 'y = Gelu<approximate = "tanh">(x)',
+    "silu": "h = Sigmoid(x)  y = Mul(x, h)",
+}
 
 
 class _Builder:
@@ -107,3 +118,10 @@ def decoder(layers: int = 2) -> onnx.ModelProto:
         x = op("Add", x, b.linear(op("Mul", op("Mul", gate, op("Sigmoid", gate)), up), HIDDEN, WIDTH))
     logits = b.linear(norm(x), WIDTH, VOCABULARY)
     return b.finish(op("Mul", op("Tanh", op("Div", logits, 30)), 30), f"batch, length, {VOCABULARY}")
+
+
+def one_function(name: str) -> onnx.ModelProto:
+    """A function of the float arithmetic's catalog, as the ops that it replaces."""
+    body = _SPELLINGS.get(name, f"y = {name.capitalize()}(x)")
+    header = '<ir_version: 10, opset_import: ["": 20]>'
+    return onnx.parser.parse_model(f"{header} g (float[m, n] x) => (float[m, n] y) {{ {body} }}")

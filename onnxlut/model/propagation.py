@@ -124,6 +124,8 @@ def _value(node: NodeProto, inputs: Sequence[Fact]) -> Value | None:
     if op == "Shape" and inputs[0].dims is not None:
         sizes = np.array([d if isinstance(d, int) else np.nan for d in inputs[0].dims], np.float64)
         return sizes[attribute(node, "start", 0) : attribute(node, "end")]
+    if op == "Size" and (dims := inputs[0].dims) is not None and all(isinstance(d, int) for d in dims):
+        return np.asarray(np.array(dims, np.float64).prod())
     if op not in _ARITHMETIC and op not in ("Concat", "Gather", "Slice", "Unsqueeze", "Squeeze", "Reshape"):
         return None
     values = [_partial_value(fact) for fact in inputs]

@@ -139,6 +139,9 @@ def infer_node(
 ) -> dict[str, onnx.TypeProto]:
     """The type of each output, which is empty where ONNX cannot tell. It raises on shapes that clash."""
     found = {}
+    if is_op(node, "Range"):  # Exporters give it vectors of one element, which only ONNX's inference refuses.
+        values = {name: value.reshape(()) if value.size == 1 else value for name, value in values.items()}
+        types = {**types, **{name: type_of(value) for name, value in values.items()}}
     # Only short vectors decide a shape.
     data = {name: onnx.numpy_helper.from_array(value) for name, value in values.items() if value.size <= 64}
     if not domain_of(node) and all(name in types for name in node.input if name):

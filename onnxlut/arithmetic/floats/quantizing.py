@@ -2,9 +2,16 @@
 
 from onnxlut.arithmetic.floats.division import divide, divide_by_constant
 from onnxlut.arithmetic.floats.real import Operand, Real
+from onnxlut.arithmetic.floats.residuals import residual
 
 # A sum this large has no bits for a fraction, so adding it rounds to nearest, halves to even.
 _ROUNDER = 1.5 * 2**23
+
+
+def steps_of(x: Real, scale: Real, inverse: Real) -> Real:
+    """`x / scale`, exact wherever a level could hold it, so that ties round as they do after a divider."""
+    estimate = (x * inverse).clip(-(2.0**17), 2.0**17)
+    return estimate + residual(x, estimate, scale) * inverse
 
 
 def level(steps: Real, zero_point: Operand, low: int, high: int) -> Real:

@@ -6,7 +6,7 @@ import numpy as np
 from onnx import TensorProto, helper
 
 from onnxlut.arithmetic.floats import activations, quantizing
-from onnxlut.arithmetic.floats.division import divide
+from onnxlut.arithmetic.floats.division import reciprocal
 from onnxlut.arithmetic.floats.real import Real
 from onnxlut.model.protos import MICROSOFT, attributes, optional
 from onnxlut.ops.floats import FLOAT, Results
@@ -38,25 +38,24 @@ def _quantize(node: HardNode) -> Results:
     e, (_, scale, zero_point) = node.e, node.inputs(3)
     if node.attribute("block_size"):
         raise Obstacle("it quantizes in blocks")
-    x, offset = e.read(node.site.source), e.read(zero_point) if zero_point else None
-    if e.fact(scale).dims in ((), (1,)):
-        steps = quotient(node, x, scale, exact=False)
-    else:
+    x, step, offset = e.read(node.site.source), e.read(scale), e.read(zero_point) if zero_point else None
+    inverse = quotient(node, x.constant(1), scale, exact=False)
+    if e.fact(scale).dims not in ((), (1,)):
         axis, rank = node.attribute("axis", 1), e.fact(node.site.source).rank
         if e.fact(scale).rank != 1 or (rank is None and axis >= 0):
             raise Obstacle("the rank of its input or its scale is unknown", INFER_SHAPES)
         column = node.f.ints(-1, *[1] * min((-axis if axis < 0 else (rank or 0) - axis) - 1, 32))
-        steps = divide(x, e.op("Reshape", e.read(scale), column))
+        step, inverse = (e.op("Reshape", vector, column) for vector in (step, inverse))
         offset = offset and e.op("Reshape", offset, column)
     kind = e.fact(zero_point).element_type if zero_point else node.attribute("output_dtype") or UINT8
-    return _levels(node, steps, offset, kind)
+    return _levels(node, quantizing.steps_of(x, step, inverse), offset, kind)
 
 
 def _to_bytes(node: HardNode) -> tuple[str, Real, str]:
     """The first input's levels, scale and zero point."""
     e, x = node.e, node.x()
     scale, zero_point = quantizing.byte_range(*(e.op(op, x, keepdims=0) for op in ("ReduceMin", "ReduceMax")))
-    levels = quantizing.level(divide(x, scale), zero_point, 0, 255)
+    levels = quantizing.level(quantizing.steps_of(x, scale, reciprocal(scale)), zero_point, 0, 255)
     return node.f.cast(levels.value, UINT8), scale, node.f.cast(zero_point.value, UINT8)
 
 

@@ -25,8 +25,13 @@ def output_row(output: OutputParity) -> list[str]:
 
 
 def split_rows(result: VerifyResult) -> list[list[str]]:
-    outputs = [output for output in result.outputs if output.quantization or output.tables]
-    return [[output.name, _part(output.quantization), _part(output.tables)] for output in outputs]
+    """Where several kinds of op were replaced, each has a row under its output."""
+    rows = []
+    for output in (output for output in result.outputs if output.quantization or output.tables):
+        rows.append([output.name, _part(output.quantization), _part(output.tables)])
+        if len(output.kinds) > 1:
+            rows += [[f"{output.name}: {kind} alone", "", _part(part)] for kind, part in output.kinds.items()]
+    return rows
 
 
 def _part(metrics: Metrics | None) -> str:

@@ -6,6 +6,9 @@ The first pass lets patterns see constants. The last folds the shapes that the r
 import onnx.inliner
 
 from onnxlut.errors import InputError
+from onnxlut.model.editor import Editor
+from onnxlut.model.protos import is_op
+from onnxlut.ops.constants import stored_value
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.shaping.folding import fold
 from onnxlut.pipeline.shaping.inputs import fix_inputs
@@ -33,9 +36,24 @@ def record_shapes(job: Job) -> None:
     if not job.plan.shapes:
         return
     job.progress("Recording shapes")
+    _drop_zero_points(job)
     if unknown := fold(job.model):
         job.report.notices.append(
             f"{len(unknown):,} tensors still have no fixed shape, the first of them {unknown[0]!r}. "
             "A compiler for small hardware needs --shape for every input, and no shape that data decides."
         )
     job.edited()
+
+
+def _drop_zero_points(job: Job) -> None:
+    """Symmetric weights have a vector of zeros, which changes nothing and which compilers refuse."""
+    editor = Editor(job.survey.scopes)
+    for scope in editor.scopes:
+        for node in (n for n in scope.nodes if is_op(n, "MatMulInteger") and len(n.input) == 4):
+            zero_point = stored_value(job.model, scope, node.input[3])
+            if zero_point is not None and not zero_point.any():
+                inputs = filter(None, node.input[:3])
+                editor.replace(
+                    scope, node, [onnx.helper.make_node(node.op_type, [*inputs], node.output, node.name)]
+                )
+    editor.commit()

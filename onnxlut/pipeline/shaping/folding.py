@@ -77,7 +77,8 @@ class _Folder:
         try:
             found = constants.infer_node(scope, node, types, values)
         except onnx.shape_inference.InferenceError as error:
-            if scope.parent:  # These shapes may never reach this branch.
+            # These shapes may never reach a branch, and ONNX Runtime takes some that inference refuses.
+            if scope.parent or foreign.on_zeros(scope, node, types, values):
                 return {name: TypeProto() for name in names}
             why = " ".join(str(error).split()).rpartition("] ")[2]
             raise InputError(f"--shape does not fit {node.op_type} {node_name(node)!r}: {why}") from None

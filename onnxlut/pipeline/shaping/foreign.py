@@ -22,6 +22,12 @@ def infer(
 ) -> dict[str, TypeProto] | None:
     if not (domain_of(node) == OUR_DOMAIN or keeps_type(node) or node.op_type in _SHAPED_BY_SHAPES):
         return None
+    return on_zeros(scope, node, types, values)
+
+
+def on_zeros(
+    scope: Scope, node: NodeProto, types: Mapping[str, TypeProto], values: Mapping[str, Array]
+) -> dict[str, TypeProto] | None:
     inputs = dict(values)
     for name in (name for name in node.input if name and name not in values):
         shape = constants.fixed_shape(types[name]) if name in types else None

@@ -41,7 +41,7 @@ def _set_shape(info: ValueInfoProto, shape: Sequence[int]) -> list[tuple[str, in
     dims = declared(info).dims
     pairs = list(zip(dims or (), shape, strict=False))
     if dims is not None and (len(dims) != len(shape) or any(isinstance(a, int) and a != b for a, b in pairs)):
-        given, own = ("x".join("?" if size is None else str(size) for size in s) for s in (shape, dims))
+        given, own = (" x ".join("?" if size is None else str(size) for size in s) for s in (shape, dims))
         raise InputError(f"--shape gives {info.name!r} the shape {given}, but it is {own or 'a scalar'}")
     tensor = info.type.tensor_type
     tensor.shape.Clear()
