@@ -1,15 +1,18 @@
 """Queued edits to a model, applied in one pass that also drops what they made unused."""
 
+import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from itertools import filterfalse
 from typing import Any
 
 import onnx
 from numpy.typing import NDArray
 from onnx import FunctionProto, GraphProto, NodeProto, TensorProto, ValueInfoProto
 
-from onnxlut.model.marks import REPLACES, SITE, Mark, read_mark, write_marks
-from onnxlut.model.protos import opset_of, output_names
+from onnxlut.model.files.weights import Model
+from onnxlut.model.marks import Mark, is_mark, read_mark, write_marks
+from onnxlut.model.protos import op_name, opset_of, output_names
 from onnxlut.model.scope import Scope, Scopes
 
 OUR_PREFIX = "onnxlut/"
@@ -26,8 +29,18 @@ class Editor:
         self._appended: dict[Scope, list[NodeProto]] = defaultdict(list)
         self._stored: dict[Scope, list[TensorProto]] = defaultdict(list)
         self._infos: dict[Scope, list[ValueInfoProto]] = defaultdict(list)
-        self._constants: dict[tuple[Scope, str, tuple[int, ...], bytes], str] = {}
+        self._constants: dict[tuple[Scope, int, tuple[int, ...], bytes], str] = {}
         self._touched: set[Scope] = set()
+        for root in (scopes.main, *scopes.functions.values()):
+            self._reuse_constants(root)
+
+    def _reuse_constants(self, root: Scope) -> None:
+        """What an earlier pass stored serves this one too."""
+        for name in sorted(name for name in root.defined if name.startswith(OUR_PREFIX)):
+            tensor = root.stored(name)
+            if tensor is not None and tensor.HasField("raw_data"):
+                key = (root, tensor.data_type, tuple(tensor.dims), tensor.raw_data)
+                self._constants.setdefault(key, name)
 
     def unique(self, name: str) -> str:
         """A name that no value or node in any scope has."""
@@ -40,10 +53,19 @@ class Editor:
 
     def constant(self, scope: Scope, array: NDArray[Any], hint: str) -> str:
         """The name of `array`, stored once for a main graph or function and all inside it."""
-        key = (scope.root, array.dtype.name, array.shape, array.tobytes())
+        key = (scope.root, onnx.helper.np_dtype_to_tensor_dtype(array.dtype), array.shape, array.tobytes())
         if key not in self._constants:
             self._constants[key] = self.unique(OUR_PREFIX + hint)
             self.store(scope.root, onnx.numpy_helper.from_array(array, self._constants[key]))
+        return self._constants[key]
+
+    def weight(self, model: Model, scope: Scope, array: NDArray[Any], hint: str) -> str:
+        """As `constant`, for an array that may be large enough for `model` to hold it apart."""
+        kind = onnx.helper.np_dtype_to_tensor_dtype(array.dtype)
+        key = (scope.root, kind, array.shape, hashlib.sha256(array.tobytes()).digest())
+        if key not in self._constants:
+            self._constants[key] = self.unique(OUR_PREFIX + hint.removeprefix(OUR_PREFIX))
+            self.store(scope.root, model.tensor(array, self._constants[key]))
         return self._constants[key]
 
     def store(self, scope: Scope, tensor: TensorProto) -> None:
@@ -60,12 +82,22 @@ class Editor:
         """Put `nodes` where `node` is. The last takes over its notes, and all its mark, or else `mark`."""
         if nodes and node.doc_string:
             nodes[-1].doc_string = node.doc_string
-        if nodes and not nodes[-1].metadata_props:
-            nodes[-1].metadata_props.extend(e for e in node.metadata_props if e.key not in (SITE, REPLACES))
+        if nodes and all(map(is_mark, nodes[-1].metadata_props)):
+            for position, entry in enumerate(filterfalse(is_mark, node.metadata_props)):
+                nodes[-1].metadata_props.insert(position, entry)
         if mark := read_mark(node) or mark:
             write_marks(nodes, mark, next(filter(None, node.output), ""))
         self._replacements[id(node)] = nodes
         self._note(scope, nodes)
+
+    def absorb(self, scope: Scope, node: NodeProto, reader: NodeProto, nodes: list[NodeProto]) -> None:
+        """Put `nodes` where a marked `node` is, in place of it and of its one `reader`."""
+        first, second = read_mark(node), read_mark(reader)
+        assert first
+        ops = (*first.replaces, *(second.replaces if second else [op_name(reader)]))
+        write_marks(nodes, Mark(first.kind, first.site, ops), reader.output[0])
+        self.replace(scope, reader, nodes)
+        self._replacements[id(node)], self._replacements[id(reader)] = nodes, []
 
     def append(self, scope: Scope, nodes: list[NodeProto]) -> None:
         self._appended[scope] += nodes

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from onnx import NodeProto
+from onnx import NodeProto, StringStringEntryProto
 
 # "softmax:NAME" on every node that was made for the site NAME.
 SITE = "onnxlut.site"
@@ -16,6 +16,10 @@ class Mark:
     kind: str
     site: str
     replaces: tuple[str, ...] = ()
+
+
+def is_mark(note: StringStringEntryProto) -> bool:
+    return note.key in (SITE, REPLACES)
 
 
 def read_mark(node: NodeProto) -> Mark | None:

@@ -7,6 +7,7 @@ from onnx import FunctionProto, GraphProto, ModelProto, NodeProto, TensorProto
 
 from onnxlut.model.protos import (
     Body,
+    attribute,
     function_id,
     input_names,
     is_op,
@@ -94,6 +95,13 @@ class Scope:
         if home is None or (name in home.inputs and self.model.ir_version >= 4):
             return None
         return home.initializers.get(name)
+
+    def stored(self, name: str) -> TensorProto | None:
+        """The tensor of an initializer that cannot be fed, or of a Constant node."""
+        home = self.home(name)
+        node = home.producers.get(name) if home else None
+        tensor = attribute(node, "value") if node and is_op(node, "Constant") else self.initializer(name)
+        return tensor if isinstance(tensor, TensorProto) else None
 
     def is_constant(self, name: str) -> bool:
         home = self.home(name)

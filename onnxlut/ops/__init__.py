@@ -5,6 +5,7 @@ from typing import Any
 from onnxlut.choices import BACKENDS
 from onnxlut.ops.activation import Activation
 from onnxlut.ops.attention import Attention
+from onnxlut.ops.linear import Linear
 from onnxlut.ops.math import Math
 from onnxlut.ops.norm import Norm
 from onnxlut.ops.op import Op, Role
@@ -13,6 +14,7 @@ from onnxlut.ops.softmax import Softmax
 OPS: list[Op[Any]] = [
     Attention(),
     Softmax(),
+    Linear(),
     Norm(),
     Activation(),
     Math(),

@@ -2,6 +2,9 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
 
 from onnxlut.arithmetic.softmax import Method
 from onnxlut.choices import BACKENDS, check_choice
@@ -45,6 +48,10 @@ class Lowering:
     notices: list[str]
     sites: Sequence[Site] = ()  # All that are being replaced, for an op that takes several as one.
     taken: set[int] = field(default_factory=set)  # The ids of nodes that a replacement has absorbed.
+    shared: dict[Hashable, Any] = field(default_factory=dict)  # Values that one site made and others may use.
+
+    def store(self, site: Site, array: NDArray[Any], hint: str) -> str:
+        return self.editor.weight(self.model, site.scope, array, hint)
 
     def fragment(self, site: Site) -> Fragment:
         return Fragment(self.editor, site.scope, site.name + INFIX)

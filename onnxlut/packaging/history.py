@@ -12,7 +12,7 @@ from onnxlut.ops.site import INFIX, SPELLED_OUT, SiteReport
 from onnxlut.ops.softmax.site import SPELLED_OPS
 from onnxlut.packaging.outline import Step, walk
 from onnxlut.pipeline.report import RewriteReport
-from onnxlut.quantize import KIND as WEIGHTS
+from onnxlut.quantize.replacing import KIND as WEIGHTS
 
 FLOAT_PRODUCTS = {"MatMulInteger": "MatMul", "ConvInteger": "Conv"}
 

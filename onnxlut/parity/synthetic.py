@@ -10,6 +10,7 @@ import numpy as np
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
+from onnxlut.model.facts import Facts
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scopes
 from onnxlut.parity.embeddings import Embeddings, find_embeddings
@@ -28,10 +29,11 @@ def hidden_state_scales(model: Model) -> dict[str, float]:
     T5's are small and its weights large, so standard normal values would make its attention chaotic.
     """
     gains: dict[str, list[float]] = defaultdict(list)
-    for c in find_candidates(Scopes(model.proto)):
+    scopes = Scopes(model.proto)
+    for c in find_candidates(model, scopes, Facts(scopes)):
         name = c.node.input[0]
-        if "hidden_state" in name and c.node.op_type == "MatMul" and c.obstacle(per_channel=True) is None:
-            weights = model.array(c.weights[1].tensor)
+        if "hidden_state" in name and c.node.op_type == "MatMul" and c.obstacle is None:
+            weights = c.weight.load()
             gains[name].append(float(np.linalg.norm(weights)) / math.sqrt(weights.shape[1]))
     return {name: 1 / gain for name, values in gains.items() if 1 < (gain := median(values)) < math.inf}
 

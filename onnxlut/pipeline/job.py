@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from onnxlut.model.files.weights import Model
+from onnxlut.model.scope import ScopeKey
 from onnxlut.ops.lowering import Choice, Lowering, Tables
 from onnxlut.ops.op import Op
 from onnxlut.ops.site import Site, SiteKey, SiteReport
 from onnxlut.ops.survey import Survey
 from onnxlut.pipeline.plan import Plan
 from onnxlut.pipeline.report import RewriteReport
+from onnxlut.quantize.accounting import Left
 
 Progress = Callable[[str], None]
 # Called for each replaced site, with what it became, before the edits are applied.
@@ -38,6 +40,7 @@ class Job:
     chosen: dict[str, dict[SiteKey, tuple[SiteReport, Choice]]] = field(default_factory=dict)
     look_alikes: list[str] = field(default_factory=list)
     unmatched: set[tuple[str, str]] = field(default_factory=set)  # (option, pattern)
+    left_float: dict[tuple[ScopeKey, str], Left] = field(default_factory=dict)
     _survey: Survey | None = None
 
     def __post_init__(self) -> None:

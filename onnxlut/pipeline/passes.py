@@ -6,10 +6,8 @@ from onnxlut.model.functions import specialize
 from onnxlut.model.protos import opset_of
 from onnxlut.ops import kinds, ops_of
 from onnxlut.ops.op import Role
-from onnxlut.pipeline import selection, shaping, sites
+from onnxlut.pipeline import selection, shaping, sites, weights
 from onnxlut.pipeline.job import Job
-from onnxlut.quantize import quantize
-from onnxlut.quantize.candidates import is_quantized
 
 
 def specialize_functions(job: Job) -> None:
@@ -25,18 +23,6 @@ def open_listed_sites(job: Job) -> None:
         job.progress(f"Finding {kind}")
         selection.choose(job, kind)
         sites.prepare(job, kind)
-
-
-def quantize_weights(job: Job) -> None:
-    settings, notices = job.plan.quantization, job.report.notices
-    if settings and is_quantized(job.model.proto):
-        notices.append("The model is already quantized, so its weights are as they were.")
-    elif settings:
-        found = quantize(job.model, settings, job.progress)
-        job.edited()
-        job.report.weights_quantized = found.weights
-        notices += found.notices()
-        selection.note_unmatched(job, {("--keep-float", p) for p in set(settings.keep_float) - found.matched})
 
 
 def replace_sites(job: Job) -> None:
@@ -61,10 +47,11 @@ PASSES: list[Callable[[Job], None]] = [
     shaping.fix_shapes,
     specialize_functions,
     open_listed_sites,
-    quantize_weights,
+    weights.quantize_weights,
     replace_sites,
     credit_softmax_in_float,
     shaping.record_shapes,
+    weights.account_for_floats,
 ]
 
 

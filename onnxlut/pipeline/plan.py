@@ -62,6 +62,7 @@ class Plan:
         quantization = self.quantization and {
             key: list(value) if isinstance(value, tuple) else value
             for key, value in asdict(self.quantization).items()
+            if value or key != "hidden_weights"
         }
         return {
             "format_version": FORMAT_VERSION,
@@ -86,7 +87,8 @@ class Plan:
             raise InputError("sites must be a JSON object")
         quantization = None
         if given["quantization"] is not None:
-            options = _with_defaults(given["quantization"], defaults["quantization"], "quantization")
+            unstated = defaults["quantization"] | {"hidden_weights": False}
+            options = _with_defaults(given["quantization"], unstated, "quantization")
             lists: dict[str, Any] = {key: strings(options[key], key) for key in ("op_types", "keep_float")}
             quantization = Quantization(**options | lists)
         return cls(

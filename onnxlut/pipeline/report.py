@@ -11,6 +11,7 @@ from onnxlut.ops.hard import find_hard_ops
 from onnxlut.ops.op import Role
 from onnxlut.ops.site import SiteReport
 from onnxlut.pipeline.plan import Plan
+from onnxlut.quantize.accounting import FloatConstant
 from onnxlut.version import VERSION
 
 FORMAT_VERSION = 1
@@ -41,6 +42,7 @@ class RewriteReport:
     files: list["RewriteReport"] = field(default_factory=list)
     other_sites: dict[str, list[SiteReport]] = field(default_factory=dict)
     rewritten_by: str = VERSION
+    float_constants: list[FloatConstant] = field(default_factory=list)
     hard_ops: dict[str, int] = field(default_factory=dict)
     hard_nodes: list[str] = field(default_factory=list)
     shape_ops: dict[str, int] = field(default_factory=dict)
@@ -73,6 +75,7 @@ class RewriteReport:
         self.hard_nodes += [f"{name}: {node}" for node in report.hard_nodes]
         self.shape_ops = dict(Counter(self.shape_ops) + Counter(report.shape_ops))
         self.notices += [f"{name}: {notice}" for notice in report.notices]
+        self.float_constants += [replace(c, scope=f"{name}: {c.scope}") for c in report.float_constants]
         self.weights_quantized += report.weights_quantized
         self.table_bytes = max(self.table_bytes, report.table_bytes)
         self.stored_table_bytes += report.stored_table_bytes
@@ -98,5 +101,6 @@ class RewriteReport:
             "plan": self.plan.to_dict(),
             "sites": [asdict(site) for site in self.sites],
             "other_sites": {kind: list(map(asdict, sites)) for kind, sites in self.other_sites.items()},
+            "float_constants": list(map(asdict, self.float_constants)),
             "files": [report.to_dict() for report in self.files],
         }

@@ -1,30 +1,23 @@
-"""Running ONNX Runtime's quantizer on a few nodes at a time, and putting its result back.
+"""Nodes that ONNX Runtime's quantizer takes whole, activations and all, and putting its result back."""
 
-On a whole model the quantizer drops metadata and unused initializers, holds several copies of every
-weight, and takes time that grows with the square of the nodes. A small model of extracts has none of that.
-"""
-
-import logging
+import hashlib
 import re
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Hashable, Iterator
 
+import numpy as np
 import onnx
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper
-from onnxruntime.quantization import QuantType, quantize_dynamic
 
-from onnxlut.errors import InputError, OutputError
 from onnxlut.model.editor import Editor
-from onnxlut.model.files.load import PROTOBUF_LIMIT
 from onnxlut.model.files.weights import Model
-from onnxlut.model.protos import MICROSOFT
 from onnxlut.model.scope import Scope
-from onnxlut.quantize.candidates import Candidate, Weight
+from onnxlut.quantize.candidates import Candidate
+from onnxlut.quantize.constants import Constant
+from onnxlut.quantize.ort_quantizer import BATCH_ELEMENTS, BATCH_NODES, new_extract, quantize_extract
 from onnxlut.quantize.settings import Quantization
 
-_BATCH_ELEMENTS = 4 << 20
-_BATCH_NODES = 48
+# The optional inputs that hold a weight's zero point. Some compilers refuse one that is a vector.
+_ZERO_POINTS = {"MatMulInteger": 3, "ConvInteger": 3, "DequantizeLinear": 2, "QAttention": 7}
 
 
 def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
@@ -38,7 +31,7 @@ def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
         return item
 
     for c in candidates:
-        shared: list[object] = [weight.identity for weight in c.weights.values()]
+        shared: list[object] = [weight.key for weight in c.weights.values()]
         shared += [] if 0 in c.weights else [(c.scope, c.node.input[0])]
         for item in shared:
             leaders[leader(item)] = leader(c)
@@ -49,8 +42,8 @@ def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
     batch: list[Candidate] = []
     elements = 0
     for group in groups.values():
-        size = sum({w.identity: w.elements for c in group for w in c.weights.values()}.values())
-        if batch and (elements + size > _BATCH_ELEMENTS or len(batch) >= _BATCH_NODES):
+        size = sum({w.key: w.elements for c in group for w in c.weights.values()}.values())
+        if batch and (elements + size > BATCH_ELEMENTS or len(batch) >= BATCH_NODES):
             yield batch
             batch, elements = [], 0
         batch, elements = batch + group, elements + size
@@ -65,11 +58,12 @@ class Batch:
         self._model, self._editor, self._candidates = model, editor, candidates
         self._aliases: dict[object, str] = {}
         self._real: dict[str, str] = {"": ""}
-        self._elements = 0
+        self._stored: dict[Hashable, str] = {}
 
     def quantize(self, settings: Quantization) -> dict[Candidate, list[NodeProto]]:
         """The nodes that take each candidate's place. Their weights go to the editor."""
-        result = self._run(settings).graph
+        first = self._candidates[0].name
+        result = quantize_extract(self._extract(), first, settings.per_channel, settings.reduce_range)
         producers = {name: node for node in result.node for name in node.output if name}
         stored = {tensor.name: tensor for tensor in result.initializer}
         placed: dict[tuple[Scope, str], str] = {}
@@ -86,19 +80,15 @@ class Batch:
         return self._aliases.get(key, "")
 
     def _extract(self) -> ModelProto:
-        model = ModelProto(ir_version=8)
-        opset = min(max(c.scope.opset for c in self._candidates), 18)
-        model.opset_import.extend([helper.make_opsetid("", opset), helper.make_opsetid(MICROSOFT, 1)])
-        # Says that shapes are inferred, which saves the quantizer a trip through the disk.
-        model.metadata_props.add(key="onnx.infer", value="onnxruntime.quant")
+        model = new_extract(min(max(c.scope.opset for c in self._candidates), 18))
         graph = model.graph
-        graph.name = "extract"
         for c in self._candidates:
-            node = graph.node.add(op_type=c.node.op_type, domain=c.node.domain, attribute=c.node.attribute)
+            kept = [entry for entry in c.node.attribute if entry.name in c.kept_attributes()]
+            node = graph.node.add(op_type=c.node.op_type, domain=c.node.domain, attribute=kept)
             node.name = self._alias(c, c.name)
             for slot, name in enumerate(c.node.input):
                 if slot in c.weights:
-                    node.input.append(self._add_weight(graph, c.weights[slot]))
+                    node.input.append(self._add_weight(graph, c, c.weights[slot]))
                 elif name:
                     node.input.append(self._add_input(graph, c, name))
                 else:
@@ -117,45 +107,16 @@ class Batch:
             graph.input.append(helper.make_tensor_value_info(self._alias((c.scope, name), name), kind, None))
         return self._aliases[c.scope, name]
 
-    def _add_weight(self, graph: GraphProto, weight: Weight) -> str:
-        if weight.identity not in self._aliases:
-            self._elements += weight.elements
-            tensor = graph.initializer.add()
-            if weight.transposed_by:
-                tensor.CopyFrom(onnx.numpy_helper.from_array(self._model.array(weight.tensor).T))
-            else:
-                self._model.fill(tensor, weight.tensor)
-            real = weight.transposed_by.output[0] if weight.transposed_by else weight.name
-            tensor.name = self._alias(weight.identity, real)
-        return self._aliases[weight.identity]
+    def _add_weight(self, graph: GraphProto, c: Candidate, weight: Constant) -> str:
+        """The quantizer changes some weights in place, and gives all readers the form of the first.
 
-    def _run(self, settings: Quantization) -> ModelProto:
-        extract = self._extract()
-        previous = logging.root.manager.disable
-        logging.disable(logging.WARNING)
-        try:
-            with tempfile.TemporaryDirectory(prefix="onnxlut-") as folder:
-                path = Path(folder) / "quantized.onnx"
-                quantize_dynamic(
-                    extract,
-                    path,
-                    op_types_to_quantize=["MatMul", *{c.node.op_type for c in self._candidates} - {"Gemm"}],
-                    per_channel=settings.per_channel,
-                    reduce_range=settings.reduce_range,
-                    weight_type=QuantType.QInt8,
-                    use_external_data_format=self._elements > PROTOBUF_LIMIT // 2,
-                    extra_options={"DefaultTensorType": TensorProto.FLOAT},
-                )
-                return onnx.load(path)
-        except OSError as error:
-            raise OutputError(f"cannot write in the temporary folder while quantizing: {error}") from None
-        except Exception as error:  # The quantizer raises all kinds, assertions too.
-            raise InputError(
-                f"ONNX Runtime could not quantize the nodes from {self._candidates[0].name!r} on: {error}. "
-                "Leave them out with --keep-float, or use --no-quantize"
-            ) from error
-        finally:
-            logging.disable(previous)
+        So only products share one here. The others' copies come out equal, and are stored once.
+        """
+        key = (weight.key, None if c.node.op_type == "MatMul" else c)
+        if key not in self._aliases:
+            values = np.ascontiguousarray(weight.load())
+            graph.initializer.append(onnx.numpy_helper.from_array(values, self._alias(key, weight.names[0])))
+        return self._aliases[key]
 
     def _place(
         self,
@@ -169,16 +130,20 @@ class Batch:
         """Add what makes `name`, where it is not there yet. Returns its name in the user's model."""
         if name in self._real and name not in producers:
             return self._real[name]
-        home = c.scope if name in producers else next(iter(c.weights.values())).home
+        home = c.scope if name in producers else c.scope.root
         if (home, name) in placed:
             return placed[home, name]
         if name in stored:
-            placed[home, name] = self._new_name(name)
-            self._editor.store(home, self._adopt(stored[name], placed[home, name]))
+            placed[home, name] = self._store(home, stored[name])
             return placed[home, name]
         source = producers[name]
         node = NodeProto(op_type=source.op_type, domain=source.domain, attribute=source.attribute)
-        node.input.extend([self._place(n, c, producers, stored, placed, nodes) for n in source.input])
+        inputs, slot = list(source.input), _ZERO_POINTS.get(source.op_type, len(source.input))
+        if any(
+            n in stored and not onnx.numpy_helper.to_array(stored[n]).any() for n in inputs[slot : slot + 1]
+        ):
+            inputs[slot:] = ["", *inputs[slot + 1 :]] if inputs[slot + 1 :] else []
+        node.input.extend([self._place(n, c, producers, stored, placed, nodes) for n in inputs])
         for output in source.output:
             placed[home, output] = self._real[output] if output in self._real else self._new_name(output)
             node.output.append(placed[home, output])
@@ -186,14 +151,13 @@ class Batch:
         nodes.append(node)
         return placed[home, name]
 
-    def _adopt(self, tensor: TensorProto, name: str) -> TensorProto:
-        copy = TensorProto(dims=tensor.dims, data_type=tensor.data_type)
-        if tensor.HasField("raw_data"):
-            self._model.detach(copy, tensor.raw_data)
-        else:
-            copy.CopyFrom(tensor)
-        copy.name = name
-        return copy
+    def _store(self, home: Scope, tensor: TensorProto) -> str:
+        values = onnx.numpy_helper.to_array(tensor)
+        key = (home, values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest())
+        if key not in self._stored:
+            self._stored[key] = self._new_name(tensor.name)
+            self._editor.store(home, self._model.tensor(values, self._stored[key]))
+        return self._stored[key]
 
     def _new_name(self, name: str) -> str:
         return self._editor.unique(re.sub(r"<\d+>", lambda alias: self._real[alias[0]], name))

@@ -1,51 +1,60 @@
-"""The nodes whose weights dynamic quantization can take."""
+"""The nodes whose weights quantization can take."""
 
-import math
 from dataclasses import dataclass
 
-from onnx import ModelProto, NodeProto, TensorProto
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto
 
-from onnxlut.model.editor import OUR_PREFIX
+from onnxlut.model.facts import Facts
+from onnxlut.model.files.weights import Model
 from onnxlut.model.marks import read_mark
-from onnxlut.model.protos import FLOAT_TYPES, MICROSOFT, all_nodes, attribute, domain_of, is_op, type_name
+from onnxlut.model.protos import MICROSOFT, all_nodes, attribute, attributes, bodies, domain_of, type_name
 from onnxlut.model.scope import Scope, Scopes, node_name
+from onnxlut.ops.site import Obstacle
+from onnxlut.quantize.constants import Constant, Constants
+from onnxlut.quantize.projections import Projection, projection
 
 # The inputs that hold weights. The standard Attention has none: ONNX Runtime mistakes it for Microsoft's.
 _WEIGHT_INPUTS = {
     ("", "MatMul"): (1,),
     ("", "Gemm"): (1,),
+    ("", "Einsum"): (0, 1),
     ("", "Gather"): (0,),
     ("", "Conv"): (1,),
     ("", "LSTM"): (1, 2),
+    (MICROSOFT, "FusedMatMul"): (1,),
+    (MICROSOFT, "FusedGemm"): (1,),
     (MICROSOFT, "Attention"): (1,),
     (MICROSOFT, "EmbedLayerNormalization"): (2, 3, 4, 5, 6),
 }
-_QUANTIZED_WORDS = ("Quantize", "Dequantize", "QLinear", "QOrdered", "Integer", "NBits", "Bnb4", "FpQ4")
+# Each product, and what --op-types calls it.
+_PRODUCTS = {
+    "MatMul": "MatMul",
+    "Einsum": "MatMul",
+    "FusedMatMul": "MatMul",
+    "Gemm": "Gemm",
+    "FusedGemm": "Gemm",
+}
+# For each op that has a quantized twin: the attributes that the twin honours, and its inputs and outputs.
+_TWINS = {
+    "Conv": ("auto_pad dilations group kernel_shape pads strides", 3, 1),
+    "LSTM": ("activation_alpha activation_beta activations clip direction hidden_size input_forget", 8, 3),
+    "Attention": ("num_heads unidirectional scale mask_filter_value", 5, 2),
+    "EmbedLayerNormalization": ("epsilon", 8, 2),
+}
+_QUANTIZED_WORDS = ("QLinear", "QOrdered", "Integer", "NBits", "Bnb4", "FpQ4", "Quantize", "Dequantize")
 _QUANTIZED_OPS = ("QAttention", "QGemm", "QEmbedLayerNormalization", "QMoE")
-_QATTENTION_ATTRIBUTES = {"num_heads", "unidirectional", "scale", "mask_filter_value"}
-
-
-@dataclass(frozen=True, eq=False)
-class Weight:
-    home: Scope
-    name: str
-    tensor: TensorProto
-    transposed_by: NodeProto | None = None  # Tied embeddings reach the last MatMul through a Transpose.
-
-    @property
-    def identity(self) -> tuple[Scope, str, bool]:
-        return self.home, self.name, self.transposed_by is not None
-
-    @property
-    def elements(self) -> int:
-        return int(math.prod(self.tensor.dims))
+_CONVERTING = ("QuantizeLinear", "DequantizeLinear", "DynamicQuantizeLinear")
 
 
 @dataclass(eq=False)
 class Candidate:
+    """`obstacle` says why it has to stay float, as the end of "the weights ..."."""
+
     scope: Scope
     node: NodeProto
-    weights: dict[int, Weight]
+    weights: dict[int, Constant]
+    projection: Projection | None = None
+    obstacle: str | None = None
 
     @property
     def name(self) -> str:
@@ -60,61 +69,88 @@ class Candidate:
     @property
     def aliases(self) -> list[str]:
         """All that a user may call it: the node, its output, its weights, the fused op that it was in."""
-        weights = [weight.name for weight in self.weights.values()]
+        weights = [name for weight in self.weights.values() for name in weight.names]
         return [self.name, *self.node.output, *weights, self.origin]
 
-    def obstacle(self, per_channel: bool) -> str | None:
-        """Why it stays float, as the end of "weights that ..."."""
-        node, weights = self.node, list(self.weights.values())
-        if types := {w.tensor.data_type for w in weights} - {TensorProto.FLOAT}:
-            return f"are {type_name(min(types))}, which ONNX Runtime's quantizer breaks"
-        if not all(w.home.is_constant(w.name) for w in weights):
-            return "are also model inputs, which a caller may feed"
-        rank = len(weights[0].tensor.dims)
-        if node.op_type == "MatMul" and rank != 2 and (per_channel or rank < 2):
-            return "are not two-dimensional, which per-channel quantization needs"
-        if node.op_type == "Gather" and rank < 2:
-            return "are a list of numbers, not embeddings"
-        factors = [attribute(node, name, 1.0) for name in ("alpha", "beta")]
-        if node.op_type == "Gemm" and (factors != [1.0, 1.0] or attribute(node, "transA", 0)):
-            return "belong to a Gemm with alpha, beta or transA"
-        extras = {entry.name for entry in node.attribute} - _QATTENTION_ATTRIBUTES
-        if node.op_type == "Attention" and (extras or any(node.input[5:]) or not any(node.input[2:3])):
-            return "belong to an Attention variant with no quantized form"
-        if node.op_type == "EmbedLayerNormalization" and (any(node.input[8:]) or any(node.output[2:])):
-            return "belong to an EmbedLayerNormalization variant with no quantized form"
-        return None
+    @property
+    def op_type(self) -> str:
+        """As --op-types spells it."""
+        return _PRODUCTS.get(self.node.op_type, self.node.op_type)
+
+    @property
+    def weight(self) -> Constant:
+        return next(iter(self.weights.values()))
+
+    @property
+    def hidden(self) -> bool:
+        """Whether release 0.1.0 would have passed it over."""
+        node, factors = self.node, {attribute(self.node, name, 1.0) for name in ("alpha", "beta")}
+        if self.op_type != node.op_type or factors != {1.0} or attribute(node, "transA", 0):
+            return True
+        plain = [(), ("Transpose",)] if node.op_type == "MatMul" else [()]
+        return any(weight.wrappers not in plain for weight in self.weights.values())
+
+    def kept_attributes(self) -> list[str]:
+        """Those for its quantized twin. The others change nothing, unless there is an obstacle."""
+        return _TWINS[self.node.op_type][0].split() if self.node.op_type in _TWINS else ["axis"]
 
 
 def is_quantized(model: ModelProto) -> bool:
-    op_types = {node.op_type for node in all_nodes(model) if domain_of(node) in ("", MICROSOFT)}
-    return any(op in _QUANTIZED_OPS or any(word in op for word in _QUANTIZED_WORDS) for op in op_types)
+    """Whether any of its weights are."""
+    graphs = (body for body in bodies(model) if isinstance(body, GraphProto))
+    stored = (tensor for graph in graphs for tensor in graph.initializer if len(tensor.dims) > 1)
+    if any(tensor.data_type == TensorProto.INT8 for tensor in stored):
+        return True
+    for scope in Scopes(model) if any(map(_is_quantized_op, all_nodes(model))) else ():
+        for node in filter(_is_quantized_op, scope.nodes):
+            if node.op_type not in _CONVERTING or any(map(scope.is_constant, node.input[:1])):
+                return True
+    return False
 
 
-def find_candidates(scopes: Scopes) -> list[Candidate]:
-    found = []
+def _is_quantized_op(node: NodeProto) -> bool:
+    named = node.op_type in _QUANTIZED_OPS or any(word in node.op_type for word in _QUANTIZED_WORDS)
+    return named and domain_of(node) in ("", MICROSOFT)
+
+
+def find_candidates(model: Model, scopes: Scopes, facts: Facts) -> list[Candidate]:
+    constants, found = Constants(model, facts), []
     for scope in scopes:
         for node in scope.nodes:
             slots = _WEIGHT_INPUTS.get((domain_of(node), node.op_type), ())
             names = {slot: node.input[slot] for slot in slots if slot < len(node.input) and node.input[slot]}
-            weights = {slot: w for slot, name in names.items() if (w := _weight(scope, name, node))}
-            if weights and len(weights) == len(names) and any(node.output):
-                found.append(Candidate(scope, node, weights))
+            weights = {slot: w for slot, name in names.items() if (w := constants(scope, name)) and w.dims}
+            wanted = int(len(node.input) == 2) if node.op_type == "Einsum" else len(names)
+            if weights and len(weights) == wanted and any(node.output):
+                found.append(_examined(Candidate(scope, node, weights), facts))
     return found
 
 
-def _weight(scope: Scope, name: str, reader: NodeProto) -> Weight | None:
-    home = scope.home(name)
-    if home is None or name.startswith(OUR_PREFIX):
-        return None
-    transpose = home.producer(name, "Transpose") if reader.op_type == "MatMul" else None
-    if transpose and attribute(transpose, "perm", [1, 0]) == [1, 0]:
-        name = transpose.input[0]
-        home = home.home(name) or home
-    tensor = home.initializers.get(name)
-    if (node := home.producers.get(name)) and is_op(node, "Constant"):
-        tensor = attribute(node, "value")
-    if not isinstance(tensor, TensorProto) or tensor.data_type not in FLOAT_TYPES:
-        return None
-    usable = min(tensor.dims, default=0) > 0 and not (transpose and len(tensor.dims) != 2)
-    return Weight(home, name, tensor, transpose) if usable else None
+def _examined(c: Candidate, facts: Facts) -> Candidate:
+    try:
+        _check(c)
+        if c.node.op_type in _PRODUCTS:
+            c.projection = projection(c.scope, c.node, *next(iter(c.weights.items())), facts)
+    except Obstacle as obstacle:
+        c.obstacle = obstacle.reason
+    return c
+
+
+def _check(c: Candidate) -> None:
+    node, weights = c.node, list(c.weights.values())
+    if types := {weight.element_type for weight in weights} - {TensorProto.FLOAT}:
+        raise Obstacle(f"are {type_name(min(types))}, which ONNX Runtime's quantizer breaks")
+    if not all(home.is_constant(name) for weight in weights for home, name in weight.sources):
+        raise Obstacle("are also model inputs, which a caller may feed")
+    if node.op_type == "Gather" and len(c.weight.dims) < 2:
+        raise Obstacle("are a list of numbers, not embeddings")
+    if node.op_type not in _TWINS:
+        return
+    _, inputs, outputs = _TWINS[node.op_type]
+    # ONNX Runtime's kernel never reads mask_index_type, and every other switch is off at 0.
+    lost = {name for name, value in attributes(node).items() if value != 0 and name != "mask_index_type"}
+    lost -= set(c.kept_attributes())
+    no_bias = node.op_type == "Attention" and not any(node.input[2:3])
+    if lost or no_bias or any(node.input[inputs:]) or any(node.output[outputs:]):
+        which = f" ({min(lost)})" if lost else ""
+        raise Obstacle(f"belong to a variant of {node.op_type}{which} with no quantized form")

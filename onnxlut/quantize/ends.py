@@ -18,14 +18,10 @@ def _normalises(node: NodeProto) -> bool:
 
 
 def find_ends(candidates: list[Candidate]) -> set[Candidate]:
-    sizes = {weight.identity: weight.elements for c in candidates for weight in c.weights.values()}
+    sizes = {weight.key: weight.elements for c in candidates for weight in c.weights.values()}
     limit = _LARGEST_SHARE * sum(sizes.values())
     exposed = {node for scope in {c.scope for c in candidates} for node in _exposed_nodes(scope)}
-    return {
-        c
-        for c in candidates
-        if c.node.op_type in ("MatMul", "Gemm") and id(c.node) in exposed and c.weights[1].elements <= limit
-    }
+    return {c for c in candidates if c.projection and id(c.node) in exposed and c.weight.elements <= limit}
 
 
 def _exposed_nodes(scope: Scope) -> set[int]:

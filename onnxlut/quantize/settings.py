@@ -13,9 +13,11 @@ class Quantization:
     keep_float: tuple[str, ...] = ()
     scale_rows: bool = True
     float_ends: bool = True
+    # Off in a plan from release 0.1.0, whose checks did not cover the weights that it could not find.
+    hidden_weights: bool = True
 
     def __post_init__(self) -> None:
-        for switch in ("per_channel", "reduce_range", "scale_rows", "float_ends"):
+        for switch in ("per_channel", "reduce_range", "scale_rows", "float_ends", "hidden_weights"):
             check_choice(switch, getattr(self, switch), (True, False))
         for op_type in self.op_types:
             check_choice("an op type to quantize", op_type, OP_TYPES)

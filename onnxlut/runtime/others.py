@@ -150,6 +150,6 @@ def _way_round(model: ModelProto) -> str:
         return (
             f"It holds {MICROSOFT} ops: rewrite an export that ONNX Runtime's optimizer has not been run on"
         )
-    if any(is_op(node, "DynamicQuantizeLinear") for node in nodes):
-        return "It uses dynamic quantization, which not every runtime takes: rewrite with --no-quantize"
+    if any(is_op(node, "DynamicQuantizeLinear", "MatMulInteger") for node in nodes):
+        return "It uses 8-bit products, which not every runtime takes: rewrite with --no-quantize"
     return "See whether the original model runs there, or use --runtime ort"

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from onnxlut.model.files.weights import Model
-from onnxlut.model.scope import Scopes
+from onnxlut.ops.survey import Survey
 from onnxlut.pipeline.job import Job, Progress
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan
-from onnxlut.quantize import select
-from onnxlut.quantize.candidates import is_quantized
+from onnxlut.quantize.selection import select
 
 Cost = Callable[[Plan], float]
 
@@ -33,15 +32,15 @@ class WeightSensitivity:
 
 def find_units(original: Model, plan: Plan) -> list[WeightSensitivity]:
     """Nodes that share a weight are one unit: keeping one float keeps the float copy."""
-    if plan.quantization is None or is_quantized(original.proto):
+    if plan.quantization is None:
         return []
     # Opened attention has weights too.
     model = run_passes(Job(original.copy(), replace(plan, quantization=None), only_kinds=())).model
     units: dict[object, WeightSensitivity] = {}
-    for candidate in select(model, Scopes(model.proto), plan.quantization).chosen:
+    for candidate in select(model, Survey(model.proto), plan.quantization).chosen:
         weights = list(candidate.weights.values())
         unit = WeightSensitivity([], 3 * sum(weight.elements for weight in weights))
-        unit = units.setdefault(weights[0].identity[:2], unit)
+        unit = units.setdefault(frozenset(weights[0].sources), unit)
         unit.nodes += [] if candidate.origin in unit.nodes else [candidate.origin]
     return list(units.values())
 

@@ -118,7 +118,9 @@ def test_inspect_before_and_after(model):
 
     path = onnxlut.rewrite(model, method="lut2d", bits=4, backend="op").path
     after = onnxlut.inspect(path)
-    assert (after.quantized, after.dividing_ops["DynamicQuantizeLinear"]) == (True, 3)
+    assert (after.quantized, after.dividing_ops) == (True, before["dividing_ops"])
+    plain = onnxlut.inspect(onnxlut.rewrite(model, model.with_name("plain.onnx"), scale_rows=False).path)
+    assert (plain.quantized, plain.dividing_ops["DynamicQuantizeLinear"]) == (True, 3)
     assert "lut2d at 4 bits; op back end" in cli("inspect", path).stdout
 
 

@@ -18,6 +18,7 @@ from tests.support import (
     untyped,
 )
 
+UINT8 = onnx.TensorProto.UINT8
 X = normal(4, 32)
 W = normal(32, 32, scale=0.2)
 LINEAR = "h = MatMul(x, w)  y = Softmax(h)"
@@ -35,7 +36,7 @@ def quantized(model, *feeds, **options):
 def test_same_result_as_onnx_runtimes_quantizer(options, tmp_path):
     model = language_model()
     quantize_dynamic(language_model(), tmp_path / "theirs.onnx", **{"per_channel": True, **options})
-    ours = onnxlut.rewrite(model, exclude="*", **options).model
+    ours = onnxlut.rewrite(model, exclude="*", scale_rows=False, float_ends=False, **options).model
     assert np.array_equal(run(ours, token_feed())[0], run(tmp_path / "theirs.onnx", token_feed())[0])
     assert model == language_model()
 
@@ -44,7 +45,14 @@ def test_weights_are_stored_once_in_8_bits():
     result = quantized(language_model(), token_feed(), sites=2)
     onnx.checker.check_model(result.model)
     assert result.report.weights_quantized == 9
-    assert op_types(result.model).count("DynamicQuantizeLinear") == 3
+    # Q, K and V share their input, which is quantized once.
+    assert [node.attribute[0].i for node in all_nodes(result.model) if node.op_type == "Cast"].count(
+        UINT8
+    ) == 3
+    assert (
+        op_types(onnxlut.rewrite(language_model(), scale_rows=False).model).count("DynamicQuantizeLinear")
+        == 3
+    )
     assert not [array for array in stored(result.model).values() if array.dtype == "f" and array.size > 500]
 
 
@@ -98,13 +106,6 @@ def test_weights_in_constant_nodes_inside_a_function(external, tmp_path):
     assert weight.raw_data not in result.model.SerializeToString()
 
 
-def test_a_quantized_output_layer_gets_a_caution():
-    weights = {"words": normal(9000, 4), "out": normal(4, 9000)}
-    model = untyped("e = Gather(words, x)  y = MatMul(e, out)", {"x": np.arange(3)}, weights=weights)
-    assert "The output layer y is quantized" in onnxlut.rewrite(model).report.notices[0]
-    assert "output layer" not in "".join(onnxlut.rewrite(model, keep_float="y").report.notices)
-
-
 def test_tied_embeddings():
     feed = {"x": np.arange(12)}
     model = untyped(
@@ -112,7 +113,7 @@ def test_tied_embeddings():
     )
     result = quantized(model, feed)
     assert "w" not in stored(result.model)
-    assert "Transpose" not in op_types(result.model)
+    assert [array.dtype for array in stored(result.model).values() if array.shape == W.shape] == [np.int8]
     assert onnxlut.rewrite(model, keep_float=["h"]).report.weights_quantized == 0
 
 
@@ -156,7 +157,7 @@ def test_ir_version_3_where_weights_are_listed_as_inputs():
 
 @pytest.mark.parametrize("backend", ["graph", "op", "fused"])
 @pytest.mark.parametrize("kind", ["dynamic", "qdq"])
-def test_a_quantized_model_is_not_quantized_again(kind, backend, tmp_path):
+def test_quantized_weights_are_not_quantized_again(kind, backend, tmp_path):
     class Reader:
         feeds = iter([token_feed()])
 
@@ -172,7 +173,14 @@ def test_a_quantized_model_is_not_quantized_again(kind, backend, tmp_path):
         )
     result = quantized(onnx.load(path), token_feed(), sites=2, backend=backend)
     assert "already quantized" in result.report.notices[0]
-    assert stored(result.model)["head"].dtype == np.float32
+    # What the other quantizer made stays, and what it left is decided weight by weight.
+    before, after = stored(onnx.load(path)), stored(result.model)
+    assert all(
+        np.array_equal(after[name], w) for name, w in before.items() if w.dtype == np.int8 and w.ndim == 2
+    )
+    assert "head" not in after
+    old_plan = onnxlut.Plan.from_dict({"format_version": 1, "backend": backend, "quantization": {}})
+    assert stored(onnxlut.rewrite(onnx.load(path), plan=old_plan).model)["head"].dtype == np.float32
     assert all(site.attention for site in result.report.sites)
 
 
@@ -202,7 +210,11 @@ def test_small_end_layers_stay_float():
 
     def float_weights(**options):
         result = onnxlut.rewrite(model, **options).model
-        return [node.input[1] for node in all_nodes(result) if node.op_type == "MatMul"]
+        return [
+            node.input[1]
+            for node in all_nodes(result)
+            if node.op_type == "MatMul" and node.input[1] in weights
+        ]
 
     assert float_weights() == ["first", "last"]
     assert float_weights(float_ends=False) == []

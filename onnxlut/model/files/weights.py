@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -111,16 +112,24 @@ class Model:
         used = {int(tensor.external_data[0].value) for tensor in self.detached()}
         self.blobs = [blob if i in used else b"" for i, blob in enumerate(self.blobs)]
 
-    def array(self, tensor: TensorProto) -> NDArray[np.float32]:
-        """The values of a float32 tensor."""
+    def array(self, tensor: TensorProto) -> NDArray[Any]:
         try:
             if not is_external(tensor):
                 return onnx.numpy_helper.to_array(tensor)
             blob = self.blob(tensor)
             data = blob if isinstance(blob, bytes) else blob.read()
-            return np.frombuffer(data, "<f4").reshape(tensor.dims)
+            return np.frombuffer(data, onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type)).reshape(
+                tensor.dims
+            )
         except ValueError:
             raise InputError(f"{self.label} is corrupt: {tensor.name!r} does not fit its shape") from None
+
+    def tensor(self, array: NDArray[Any], name: str) -> TensorProto:
+        """A tensor to store in this model, with its data held apart if that is large."""
+        kind = onnx.helper.np_dtype_to_tensor_dtype(array.dtype)
+        tensor = TensorProto(name=name, dims=array.shape, data_type=kind)
+        self.detach(tensor, array.tobytes())
+        return tensor
 
     def fill(self, target: TensorProto, tensor: TensorProto) -> None:
         """Make `target` a copy of `tensor` that holds its data."""

@@ -1,0 +1,30 @@
+"""Products with 8-bit weights, whose activations are quantized row by row with no divider."""
+
+from onnx import NodeProto
+
+from onnxlut.ops.linear import site as sites
+from onnxlut.ops.linear import standard_ops
+from onnxlut.ops.linear.site import LinearSite
+from onnxlut.ops.lowering import Choice, Lowering
+from onnxlut.ops.op import Op, Role
+
+# The first with ScatterND, and with axes counted from the end.
+OLDEST_OPSET = 11
+
+
+class Linear(Op[LinearSite]):
+    kind = sites.KIND
+    role = Role.QUANTIZED
+    patterns = (sites.find,)
+
+    def suggests(self, node: NodeProto) -> bool:
+        return sites.suggests(node)
+
+    def oldest_opset(self, site: LinearSite, backend: str) -> int:
+        return OLDEST_OPSET
+
+    def lower(self, lowering: Lowering, site: LinearSite, choice: Choice) -> None:
+        standard_ops.lower(lowering, site)
+
+    def method(self, site: LinearSite, choice: Choice) -> str:
+        return "8-bit rows" + (", large channels in float" if site.weights.channels else "")

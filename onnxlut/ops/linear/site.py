@@ -1,0 +1,96 @@
+"""A product of activations with 8-bit weights, in the form that quantizing the weights leaves it.
+
+That form is valid ONNX, so shapes are still inferred through it:
+
+    MatMul(x, ScatterND(Mul(Cast(weights), scales), channels, float rows))
+
+The ScatterND is there only where large channels of `x` go past the 8-bit product.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from onnx import NodeProto, TensorProto
+
+from onnxlut.model.facts import Facts
+from onnxlut.model.files.weights import Model
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.marks import read_mark
+from onnxlut.model.matching import either, match, op
+from onnxlut.model.protos import is_op
+from onnxlut.model.scope import Scope
+from onnxlut.ops.site import Site
+
+KIND = "linear"
+
+_STORED = either(op("Transpose", "stored", name="transpose"), "stored")
+_SCALED = op("Mul", op("Cast", _STORED), "scales")
+_PRODUCT = op("MatMul", "x", either(op("ScatterND", _SCALED, "channels", "rows"), _SCALED))
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The names of stored tensors that make a [K, N] matrix."""
+
+    stored: str  # int8 [K, N], or [N, K] if `transposed`.
+    transposed: bool
+    scales: str  # [N], one for all, or [K, 1] where another reader of `stored` decided the axis.
+    channels: str = ""  # int64 [n, 1]: the channels of `x` that are multiplied in float,
+    rows: str = ""  # by these [n, N] weights.
+
+    def integers(self, f: Fragment) -> str:
+        return f.transpose(self.stored, 1, 0) if self.transposed else self.stored
+
+    def product(self, f: Fragment, x: str) -> str:
+        matrix = f.op("Mul", f.cast(self.integers(f), TensorProto.FLOAT), self.scales)
+        if self.channels:
+            matrix = f.op("ScatterND", matrix, self.channels, self.rows)
+        return f.op("MatMul", x, matrix)
+
+
+@dataclass(kw_only=True)
+class LinearSite(Site):
+    """`node` is the MatMul, and `source` its `x`. `biased` is its one reader, an Add of a stored `bias`."""
+
+    weights: Weights
+    biased: NodeProto | None = None
+    bias: str = ""
+
+    def array(self, model: Model, name: str) -> NDArray[Any]:
+        """The values of one of its stored tensors."""
+        tensor = self.scope.stored(name)
+        assert tensor is not None
+        return model.array(tensor)
+
+    def matrix(self, model: Model) -> NDArray[np.int8]:
+        stored = self.array(model, self.weights.stored)
+        return stored.T if self.weights.transposed else stored
+
+
+def suggests(node: NodeProto) -> bool:
+    return is_op(node, "MatMul") and read_mark(node) is not None
+
+
+def find(scope: Scope, node: NodeProto, facts: Facts) -> LinearSite | None:
+    found = match(_PRODUCT, scope, node.output[0], facts) if suggests(node) else None
+    if found is None or not all(map(read_mark, found.covered)):
+        return None
+    names = found.values
+    stored = scope.stored(names["stored"])
+    if stored is None or stored.data_type != TensorProto.INT8:
+        return None
+    transposed = "transpose" in found.nodes
+    weights = Weights(
+        names["stored"], transposed, names["scales"], names.get("channels", ""), names.get("rows", "")
+    )
+    site = LinearSite(scope, node, "MatMul", names["x"], element_type=TensorProto.FLOAT, weights=weights)
+    add = scope.only_reader(site.output)
+    if add and is_op(add, "Add") and len(add.input) == 2:
+        other = add.input[1] if add.input[0] == site.output else add.input[0]
+        bias = scope.stored(other)
+        columns = stored.dims[0 if transposed else 1]
+        if bias is not None and (bias.data_type, list(bias.dims)) == (TensorProto.FLOAT, [columns]):
+            site.biased, site.bias = add, other
+    return site

@@ -1,0 +1,40 @@
+"""The passes that quantize the weights, and account for what stays float."""
+
+from onnxlut.model.opset import raise_opset
+from onnxlut.model.protos import opset_of
+from onnxlut.ops.linear import OLDEST_OPSET
+from onnxlut.pipeline.job import Job
+from onnxlut.pipeline.selection import note_unmatched
+from onnxlut.quantize import accounting
+from onnxlut.quantize.candidates import is_quantized
+from onnxlut.quantize.replacing import Replacer
+from onnxlut.quantize.selection import select
+
+
+def quantize_weights(job: Job) -> None:
+    settings, model = job.plan.quantization, job.model
+    if settings is None:
+        return
+    found = select(model, job.survey, settings)
+    note_unmatched(job, {("--keep-float", pattern) for pattern in set(settings.keep_float) - found.matched})
+    if found.chosen and (opset_of(model.proto) or 0) < OLDEST_OPSET:
+        raise_opset(model.proto, OLDEST_OPSET)
+        job.edited()
+        found = select(model, job.survey, settings)
+    if is_quantized(model.proto):
+        job.report.notices.append("Some weights are already quantized, and those are as they were.")
+    for c, reason in found.left.items():
+        for home, name in (source for weight in c.weights.values() for source in weight.sources):
+            job.left_float.setdefault((home.key, name), accounting.Left(reason, asked=c in found.asked))
+    if found.chosen:
+        job.report.weights_quantized = Replacer(model, job.survey, settings, job.progress).replace(
+            found.chosen
+        )
+        job.edited()
+        model.drop_unused_blobs()
+
+
+def account_for_floats(job: Job) -> None:
+    if job.plan.quantization:
+        job.report.float_constants = accounting.float_constants(job.survey.scopes, job.left_float)
+        job.report.notices += accounting.notices(job.report.float_constants)

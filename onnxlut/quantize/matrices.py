@@ -1,0 +1,130 @@
+"""8-bit matrices for our own products and look-ups, each stored once however it is read."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper
+
+from onnxlut.model.editor import Editor
+from onnxlut.model.files.weights import Model
+from onnxlut.model.scope import Scope
+from onnxlut.ops.linear import OLDEST_OPSET
+from onnxlut.quantize.constants import Array, Constant
+from onnxlut.quantize.ort_quantizer import BATCH_ELEMENTS, BATCH_NODES, new_extract, quantize_extract
+from onnxlut.quantize.settings import Quantization
+
+# On x86 without VNNI, ONNX Runtime adds two neighbouring products in 16 bits, and saturates.
+# 255 * 128 fits, and two weights that add up to less than 128 round to at most that.
+_PAIR_LIMIT = np.float32(127.9 / 127)
+_LEAST_PEAK = np.float32(2.0**-100)
+
+
+@dataclass(eq=False)
+class Matrix:
+    """`values` as it will be stored. The first product that reads it decides the axis of its scales."""
+
+    root: Scope
+    values: Constant
+    name: str
+    summed_axes: list[int] = field(default_factory=list)  # Those that products sum over.
+    scales: Array = field(default_factory=lambda: np.ones((1, 1), np.float32))  # [1, n], [n, 1] or [1, 1].
+
+
+class Matrices:
+    def __init__(self, model: Model, editor: Editor, settings: Quantization) -> None:
+        self._model, self._editor, self._settings = model, editor, settings
+        self._known: dict[Hashable, tuple[Matrix, bool]] = {}
+        self._alike: dict[Hashable, list[Matrix]] = defaultdict(list)
+        self.all: list[Matrix] = []
+
+    def add(self, root: Scope, values: Constant, may_transpose: bool) -> tuple[Matrix, bool]:
+        """The matrix that holds these values, and whether it holds them transposed."""
+        key = (root, values.key, may_transpose)
+        if key not in self._known:
+            array = values.load()
+            # The diagonal is the same both ways round, and tells nearly all matrices apart.
+            alike = self._alike[root, min(array.shape), array.size, array.diagonal()[:64].tobytes()]
+            ways = [(matrix, turned) for matrix in alike for turned in (False, True)[: 1 + may_transpose]]
+            same = (way for way in ways if np.array_equal(way[0].values.load(), array.T if way[1] else array))
+            if (found := next(same, None)) is None:
+                found = Matrix(root, values, self._editor.unique(f"{values.names[0]}_quantized")), False
+                alike.append(found[0])
+                self.all.append(found[0])
+            self._known[key] = found
+        return self._known[key]
+
+    def quantize(self, progress: Callable[[str], None]) -> None:
+        """Store each matrix in 8 bits, and fill in its scales."""
+        done = 0
+        for batch in self._batches():
+            progress(f"Quantizing weights: {done} of {len(self.all)}")
+            self._quantize(batch)
+            done += len(batch)
+
+    def _batches(self) -> Iterator[list[Matrix]]:
+        batch: list[Matrix] = []
+        for matrix in self.all:
+            elements = sum(other.values.elements for other in (*batch, matrix))
+            if batch and (elements > BATCH_ELEMENTS or len(batch) >= BATCH_NODES):
+                yield batch
+                batch = []
+            batch.append(matrix)
+        yield from filter(None, [batch])
+
+    def _quantize(self, batch: list[Matrix]) -> None:
+        """Channels are levelled to a peak of 1, so that one scale of ONNX Runtime's serves them all.
+
+        That gives its per-channel result without its slow loop over channels.
+        """
+        extract = new_extract(OLDEST_OPSET)
+        graph = extract.graph
+        graph.input.append(helper.make_tensor_value_info("x", TensorProto.FLOAT, None))
+        for number, matrix in enumerate(batch):
+            values = matrix.values.load()
+            matrix.scales = self._peaks(values, matrix.summed_axes)
+            levelled = np.ones((len(values) + 1, values.shape[1]), "<f4")  # The last row pins the range.
+            np.divide(values, matrix.scales, out=levelled[:-1])
+            weights = graph.initializer.add(
+                name=f"{number}", dims=levelled.shape, data_type=TensorProto.FLOAT
+            )
+            weights.raw_data = levelled.tobytes()
+            graph.node.append(helper.make_node("MatMul", ["x", f"{number}"], [f"y{number}"], f"n{number}"))
+            graph.output.append(helper.make_tensor_value_info(f"y{number}", TensorProto.FLOAT, None))
+        del values, levelled
+        result = quantize_extract(extract, batch[0].values.names[0], False, self._settings.reduce_range)
+        stored = {tensor.name: tensor for tensor in result.initializer}
+        for number, matrix in enumerate(batch):
+            integers, scale = (
+                onnx.numpy_helper.to_array(stored[f"{number}_{p}"]) for p in ("quantized", "scale")
+            )
+            matrix.scales = matrix.scales * scale
+            self._editor.store(matrix.root, self._model.tensor(integers[:-1], matrix.name))
+
+    def _peaks(self, values: Array, summed_axes: list[int]) -> Array:
+        """What each channel is divided by. A table that no product reads has a scale for each row."""
+        across = (summed_axes or [1])[0] if self._settings.per_channel else None
+        peaks = np.maximum(_largest(values, across), _LEAST_PEAK)
+        for axis in (
+            sorted(set(summed_axes)) if not (self._settings.reduce_range or os.environ.get("NOPAIR")) else ()
+        ):
+            if across in (axis, None):
+                peaks = np.maximum(peaks, _largest(_pairs(values, axis), across) / _PAIR_LIMIT)
+            else:  # The two weights of a pair have different scales, so all make room together.
+                peaks = peaks * np.maximum(_largest(_pairs(values / peaks, axis), None) / _PAIR_LIMIT, 1)
+        return np.asarray(np.minimum(peaks, np.finfo(np.float32).max), np.float32)
+
+
+def _largest(values: Array, axis: int | None) -> Array:
+    high, low = values.max(axis, keepdims=True, initial=0), values.min(axis, keepdims=True, initial=0)
+    return np.asarray(np.maximum(high, -low))
+
+
+def _pairs(values: Array, axis: int) -> Array:
+    """The sums of elements 0 and 1, 2 and 3, and so on."""
+    rows = values.swapaxes(0, axis)
+    with np.errstate(over="ignore"):
+        return np.asarray(rows[:-1:2] + rows[1::2]).swapaxes(0, axis)

@@ -1,0 +1,73 @@
+"""Constants that are not learned weights, or whose error would grow, told by what reads the result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from onnx import NodeProto
+
+from onnxlut.model.facts import Facts
+from onnxlut.model.flow import Flow, flow
+from onnxlut.model.matching import scalar
+from onnxlut.model.uses import Use, Uses
+from onnxlut.quantize.candidates import Candidate
+
+_MOVES = Flow.MOVE | Flow.JOIN
+_ARITHMETIC = _MOVES | Flow.SCALE | Flow.SHIFT | Flow.MASK | Flow.BOUND
+_KEEPING_SMALL_VALUES = ("Abs", "Neg", "Relu", "Pad")
+_KEEPING_ORDER = ("Softmax", "LogSoftmax", "Sigmoid")
+_LOGARITHM = "feed a logarithm or a root, as a filterbank does, which magnifies small values"
+_ANGLE = "give angles for a Sin or Cos, as position frequencies do"
+_WHOLE = "give numbers that are rounded or compared exactly"
+_SENSITIVE = {
+    **dict.fromkeys(("Log", "Sqrt", "Reciprocal"), _LOGARITHM),
+    **dict.fromkeys(("Sin", "Cos", "Tan"), _ANGLE),
+    **dict.fromkeys(("Floor", "Ceil", "Round", "Mod", "Equal"), _WHOLE),
+}
+# A router or a codebook. An output layer is wider, and too large to leave.
+_MOST_RANKED = 1024
+_MOST_VALUES = 48
+
+
+def not_learned(c: Candidate, uses: Uses, facts: Facts) -> str | None:
+    """The end of "the weights ...", if they should stay float."""
+    if c.projection is None and c.node.op_type not in ("Gather", "Conv"):
+        return None
+    for scope, node, slot in _readers(c, uses, _ARITHMETIC, _KEEPING_SMALL_VALUES):
+        power = scalar(scope, node.input[-1], facts) if node.op_type == "Pow" and slot == 0 else None
+        if node.op_type in _SENSITIVE or (power is not None and power < 1):
+            return _SENSITIVE.get(node.op_type, _LOGARITHM)
+        if node.op_type == "Cast" and flow(node) == Flow.ROUND:
+            return _WHOLE
+    direct = [use for use in _readers(c, uses, _MOVES) if not flow(use.node) & _MOVES]
+    if direct and all(_squares(use, facts) for use in direct):
+        return "give a power spectrum, as a DFT matrix does"
+    if c.node.op_type == "Gather" and any(
+        node.op_type in ("Mul", "RotaryEmbedding") for _, node, _ in direct
+    ):
+        return "are a table of sines or cosines" if 0.99 < np.abs(c.weight.load()).max() <= 1 else None
+    return None
+
+
+def is_ranked(c: Candidate, uses: Uses) -> bool:
+    """Whether a few columns compete, so that a small error changes which of them wins."""
+    if c.projection is None or c.projection.matrix.dims[1] > _MOST_RANKED:
+        return False
+    readers = _readers(c, uses, _ARITHMETIC, (*_KEEPING_ORDER, "Neg"))
+    return any(node.op_type in ("TopK", "ArgMax", "ArgMin") for _, node, _ in readers)
+
+
+def _readers(c: Candidate, uses: Uses, through: Flow, others: tuple[str, ...] = ()) -> Iterator[Use]:
+    def passes(node: NodeProto) -> bool:
+        return bool(flow(node) & through) or node.op_type in others
+
+    readers = uses.follow(c.scope, c.node.output[0], passes, _MOST_VALUES)
+    return (use for use in readers if use.node.op_type not in ("Shape", "Size"))
+
+
+def _squares(use: Use, facts: Facts) -> bool:
+    node = use.node
+    if node.op_type == "Pow":
+        return scalar(use.scope, node.input[-1], facts) == 2
+    return node.op_type in ("ReduceSumSquare", "ReduceL2") or (
+        node.op_type == "Mul" and len({*node.input}) == 1
+    )
