@@ -21,6 +21,7 @@
     X(lut_attention_op) \
     X(lut_group_query_op) \
     X(lut_group_query_half_op) \
+    X(lut_embedding_op) \
     X(lut_linear_op) \
     X(lut_mlp_op) \
     X(lut_softmax_op)

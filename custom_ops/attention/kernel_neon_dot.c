@@ -8,10 +8,7 @@
 
 enum { WORD_SHIFT = 2, VECTORS = 4, COLUMNS = 4, QUERY_OFFSET = 0, VALUE_OFFSET = 128 };
 
-LUT_INLINE TARGET Ints dot_scores(Ints sum, Ints queries, Ints word) {
-    return vreinterpretq_u32_s32(vdotq_s32(
-        vreinterpretq_s32_u32(sum), vreinterpretq_s8_u32(queries), vreinterpretq_s8_u32(word)));
-}
+#define dot_scores dot_signed_bytes
 
 LUT_INLINE TARGET Ints dot_values(Ints sum, Ints weights, Ints word) {
     return vdotq_u32(sum, vreinterpretq_u8_u32(weights), vreinterpretq_u8_u32(word));

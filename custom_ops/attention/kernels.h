@@ -20,11 +20,14 @@ typedef struct {
 } AttentionKernel;
 
 extern const AttentionKernel lut_attention_scalar, lut_attention_avx2, lut_attention_avx_vnni,
-    lut_attention_avx512_vnni, lut_attention_neon, lut_attention_neon_dot;
+    lut_attention_avx512_vnni, lut_attention_neon, lut_attention_neon_dot, lut_attention_neon_i8mm;
 
 static inline const AttentionKernel *lut_attention_kernel(LutIsa isa) {
 #ifdef LUT_BUILDS_AVX_VNNI
     if (isa == LUT_AVX_VNNI) return &lut_attention_avx_vnni;
+#endif
+#ifdef LUT_BUILDS_I8MM
+    if (isa == LUT_NEON && lut_cpu_has(LUT_NEON_I8MM)) return &lut_attention_neon_i8mm;
 #endif
 #if defined(LUT_X86)
     if (isa == LUT_AVX512 && lut_cpu_has(LUT_AVX512_VNNI)) return &lut_attention_avx512_vnni;

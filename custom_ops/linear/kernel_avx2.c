@@ -1,4 +1,4 @@
-/* AVX2, on 16-bit integers: its byte product, vpmaddubsw, would saturate. See generic/kernel.h. */
+/* AVX2 for any weights, on 16-bit integers. See generic/kernel.h. */
 #include "linear/kernels.h"
 
 #ifdef LUT_X86

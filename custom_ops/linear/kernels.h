@@ -18,10 +18,11 @@ typedef struct {
                      const Finish *);
 } LinearKernel;
 
-extern const LinearKernel lut_linear_scalar, lut_linear_avx2, lut_linear_avx_vnni,
-    lut_linear_avx512_vnni, lut_linear_neon, lut_linear_neon_dot, lut_linear_neon_i8mm;
+extern const LinearKernel lut_linear_scalar, lut_linear_avx2, lut_linear_avx2_bytes,
+    lut_linear_avx_vnni, lut_linear_avx512_vnni, lut_linear_neon, lut_linear_neon_dot,
+    lut_linear_neon_i8mm;
 
-static inline const LinearKernel *lut_linear_kernel(LutIsa isa) {
+static inline const LinearKernel *lut_linear_kernel(LutIsa isa, bool small_pairs) {
 #ifdef LUT_BUILDS_AVX_VNNI
     if (isa == LUT_AVX_VNNI) return &lut_linear_avx_vnni;
 #endif
@@ -30,11 +31,12 @@ static inline const LinearKernel *lut_linear_kernel(LutIsa isa) {
 #endif
 #if defined(LUT_X86)
     if (isa == LUT_AVX512 && lut_cpu_has(LUT_AVX512_VNNI)) return &lut_linear_avx512_vnni;
-    if (isa == LUT_AVX512 || isa == LUT_AVX2) return &lut_linear_avx2;
+    if (isa == LUT_AVX512 || isa == LUT_AVX2)
+        return small_pairs ? &lut_linear_avx2_bytes : &lut_linear_avx2;
 #elif defined(LUT_ARM)
     if (isa == LUT_NEON) return lut_cpu_has(LUT_NEON_DOT) ? &lut_linear_neon_dot : &lut_linear_neon;
 #endif
-    (void)isa;
+    (void)isa, (void)small_pairs;
     return &lut_linear_scalar;
 }
 

@@ -34,7 +34,7 @@ typedef struct {
     int64_t dims[LUT_MAX_RANK]; /* of the first output, before any residual broadcasts */
 } Layer;
 
-OrtStatus *lut_linear_settings(const OrtKernelInfo *, Settings *);
+OrtStatus *lut_linear_settings(const OrtKernelInfo *, LutIsa, Settings *);
 
 /* Fills in all but the residual, relu and the outputs. */
 OrtStatus *lut_linear_shapes(const Settings *, const LutTensor inputs[INPUTS], Layer *);

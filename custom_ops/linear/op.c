@@ -10,8 +10,7 @@
 enum { Y, NORMED, SECOND_Y };
 
 static OrtStatus *create_linear(void *state, const OrtKernelInfo *info, LutIsa isa) {
-    ((Settings *)state)->kernel = lut_linear_kernel(isa);
-    return lut_linear_settings(info, state);
+    return lut_linear_settings(info, isa, state);
 }
 
 static OrtStatus *create_mlp(void *state, const OrtKernelInfo *info, LutIsa isa) {

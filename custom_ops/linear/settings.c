@@ -69,7 +69,11 @@ static OrtStatus *read_window(const OrtKernelInfo *info, Settings *s) {
     return read_sides(info, "pads", rank, 0, w->pad, w->pad_end);
 }
 
-OrtStatus *lut_linear_settings(const OrtKernelInfo *info, Settings *s) {
+OrtStatus *lut_linear_settings(const OrtKernelInfo *info, LutIsa isa, Settings *s) {
+    /* Taken on trust, as the sums are: if it is false, results saturate, and nothing worse. */
+    bool small_pairs = false;
+    LUT_TRY(read_flag(info, "small_pairs", &small_pairs));
+    s->kernel = lut_linear_kernel(isa, small_pairs);
     LUT_TRY(read_flag(info, "centred", &s->centred));
     LUT_TRY(read_flag(info, "skip", &s->skip));
     LUT_TRY(read_flag(info, "relu", &s->relu));

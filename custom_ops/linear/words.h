@@ -1,4 +1,4 @@
-/* What the two VNNI kernels share: a lane multiplies one word of codes by one word of weights. */
+/* What the x86 byte kernels share: a lane multiplies one word of codes by one word of weights. */
 #include <string.h>
 
 typedef uint8_t Code;

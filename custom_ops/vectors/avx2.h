@@ -105,3 +105,12 @@ LUT_INLINE TARGET Floats sum_each(const Floats x[8]) {
 typedef Ints Table;
 #define make_table(bytes) _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)(bytes)))
 #define look_up(table, index) iand(_mm256_shuffle_epi8(table, iand(index, isplat(15))), isplat(255))
+
+/* 32 integers plus `zero`, each of which fits an unsigned byte. */
+LUT_INLINE TARGET void store_bytes(uint8_t *to, const Ints levels[4], int32_t zero) {
+    const Ints zeros = _mm256_set1_epi16((short)zero);
+    const Ints low = _mm256_add_epi16(_mm256_packs_epi32(levels[0], levels[1]), zeros);
+    const Ints high = _mm256_add_epi16(_mm256_packs_epi32(levels[2], levels[3]), zeros);
+    const Ints order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+    istore(to, _mm256_permutevar8x32_epi32(_mm256_packus_epi16(low, high), order));
+}

@@ -151,3 +151,9 @@ LUT_INLINE TARGET void swap_halves(int32x4_t *a, int32x4_t *b) {
     *a = vreinterpretq_s32_s64(vzip1q_s64(x, y));
     *b = vreinterpretq_s32_s64(vzip2q_s64(x, y));
 }
+
+#if defined(WITH_DOT) || defined(WITH_I8MM)
+LUT_INLINE TARGET Ints dot_signed_bytes(Ints sum, Ints a, Ints b) {
+    return as_unsigned(vdotq_s32(as_signed(sum), vreinterpretq_s8_u32(a), vreinterpretq_s8_u32(b)));
+}
+#endif

@@ -42,6 +42,12 @@ def block_sums(tiles: NDArray[np.int8]) -> NDArray[np.int16]:
     return np.stack([block.sum(1, dtype=np.int16).sum(-1, dtype=np.int16) for block in blocks], 1)
 
 
+def has_small_pairs(weights: NDArray[np.int8]) -> bool:
+    """Whether AVX2's byte product, which adds two neighbouring products in 16 bits, cannot saturate."""
+    pairs = np.add(weights[:-1:2], weights[1::2], dtype=np.int16)
+    return bool(pairs.min(initial=0) >= -128 and pairs.max(initial=0) <= 128)
+
+
 @dataclass(frozen=True)
 class Product:
     """`x @ (weights * scales) + bias`, except that `channels` of x meet the float rows of `large`."""

@@ -10,7 +10,7 @@
 #include "common/ort_api.h"
 #include "onnxlut_ops.h"
 
-enum { MAX_INPUTS = 8, MAX_RANK = 8 };
+enum { MAX_INPUTS = 20, MAX_RANK = 8 };
 
 typedef struct {
     char kind[8], name[64];
@@ -60,11 +60,15 @@ static OrtStatus *load(const Record *model, OrtSession **session) {
     return status;
 }
 
+static bool is_our_error(OrtStatus *status) {
+    bool ours = status && strstr(ort->GetErrorMessage(status), "ai.onnxlut::");
+    ort->ReleaseStatus(status);
+    return ours;
+}
+
 static bool is_refused(const Record *model) {
     OrtSession *session = NULL;
-    OrtStatus *status = load(model, &session);
-    bool refused = status && strstr(ort->GetErrorMessage(status), "ai.onnxlut::");
-    ort->ReleaseStatus(status);
+    bool refused = is_our_error(load(model, &session));
     ort->ReleaseSession(session);
     return refused;
 }
@@ -82,12 +86,14 @@ static bool gives(OrtSession *session, const Record *inputs, size_t count, const
     for (size_t i = 0; i < count; i++)
         names[i] = inputs[i].name, values[i] = as_tensor(&inputs[i], inputs[i].data);
     float *actual = memset(malloc(expected->size), 0x55, expected->size);
-    OrtValue *output = as_tensor(expected, actual);
-    check(ort->Run(session, NULL, names, (const OrtValue *const *)values, count, &output_name, 1,
-                   &output));
+    const bool must_fail = !strcmp(expected->kind, "fail");
+    OrtValue *output = must_fail ? NULL : as_tensor(expected, actual);
+    OrtStatus *status = ort->Run(session, NULL, names, (const OrtValue *const *)values, count,
+                                 &output_name, 1, &output);
+    if (!must_fail) check(status);
 
     const float *wanted = expected->data;
-    bool same = true;
+    bool same = !must_fail || is_our_error(status);
     if (memcmp(actual, wanted, expected->size) != 0)
         for (size_t i = 0; i < expected->size / sizeof *actual; i++)
             same &= !memcmp(actual + i, wanted + i, sizeof *actual) ||

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import onnxruntime as ort
 
-TYPES = {1: np.float32, 9: np.bool_}
+TYPES = {1: np.float32, 3: np.int8, 5: np.int16, 6: np.int32, 7: np.int64, 9: np.bool_, 10: np.float16}
 
 
 def load(model):
@@ -20,9 +20,9 @@ def load(model):
     return ort.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
-def is_refused(model):
+def is_refused(call, *arguments):
     try:
-        load(model)
+        call(*arguments)
     except Exception as error:
         return "ai.onnxlut::" in str(error)
     return False
@@ -49,7 +49,9 @@ def main():
             feeds[name] = np.frombuffer(data, TYPES[element_type]).reshape(shape)
             continue
         if kind == "refuse":
-            case, passed = name, is_refused(data)
+            case, passed = name, is_refused(load, data)
+        elif kind == "fail":
+            passed, feeds = is_refused(session.run, [name], feeds), {}
         else:
             passed = same_bits(session.run([name], feeds)[0], np.frombuffer(data, np.float32).reshape(shape))
             feeds = {}

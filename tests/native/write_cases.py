@@ -1,11 +1,13 @@
-"""Write both ops' cases to stdout, to be run where pytest cannot: see run_cases.c and run_cases.py.
+"""Write every op's cases to stdout, to be run where pytest cannot: see run_cases.c and run_cases.py.
 
 A record is a line, `KIND NAME SIZE TYPE RANK DIMS...`, and then SIZE bytes. The kinds:
 
     model    load this model              input   feed this tensor to the next run
     refuse   fail to load this model      expect  run, and get these bits (any NaN for a NaN)
+    fail     run, and get our error
 
-With --wrong there is one case, whose last expected bit is flipped: a runner must reject it.
+The argument names a set of cases. In `wrong` there is one case, whose last expected bit is flipped:
+a runner must reject it.
 """
 
 import os
@@ -17,7 +19,10 @@ from onnx import helper
 import onnxlut
 from onnxlut.choices import BITS, METHODS
 from tests.attention import cases as attention
+from tests.attention import group_query
 from tests.native import cases
+from tests.native.linear import cases as linear
+from tests.native.linear import forgeries
 from tests.native.nodes import SETTINGS, Setting, forged, rewritten
 
 
@@ -29,8 +34,8 @@ def write_model(name, model, kind="model"):
     _write(kind, name, model.SerializeToString(), 0, 0)
 
 
-def write_run(feeds, expected):
-    for kind, name, x in [*(("input", *feed) for feed in feeds.items()), ("expect", "y", expected)]:
+def write_run(feeds, expected, output="y", outcome="expect"):
+    for kind, name, x in [*(("input", *feed) for feed in feeds.items()), (outcome, output, expected)]:
         _write(kind, name, x.tobytes(), helper.np_dtype_to_tensor_dtype(x.dtype), x.ndim, *x.shape)
 
 
@@ -50,8 +55,8 @@ def write_softmax():
 
 
 def write_forgeries():
-    for number, forgeries in enumerate(cases.REFUSALS.values()):
-        for changes in forgeries:
+    for number, refusals in enumerate(cases.REFUSALS.values()):
+        for changes in refusals:
             write_model(f"refusal{number}", forged(**changes), "refuse")
     # The NumPy model has only the real tables, so here the scalar kernel is the reference.
     os.environ["ONNXLUT_KERNEL"] = "scalar"
@@ -70,6 +75,34 @@ def write_attention():
         write_run(case.feeds(), case.expected())
 
 
+def write_group_query():
+    for seed in range(30):
+        step = group_query.random_step(seed)
+        step = step.halved("past_key", "past_value") if seed % 3 == 0 and "past_key" in step.feed else step
+        write_model(f"group-query{seed}", step.ours())
+        for output, expected in zip(step.outputs, step.expected(), strict=True):
+            if expected.dtype == np.float32:
+                write_run(step.feed, expected, output)
+    for number, (_, step) in enumerate(group_query.HOSTILE):
+        write_model(f"group-query-hostile{number}", step.ours())
+        write_run(step.feed, np.zeros(0, np.float32), outcome="fail")
+
+
+def write_linear():
+    """The weights are fed, so that each has an allocation of its own size."""
+    randoms = ((f"random{seed}", linear.random_case(seed)) for seed in range(60))
+    for name, case in (*linear.named_cases(), *randoms, *linear.embedding_cases()):
+        write_model(f"linear-{name}", case.model(fed=True))
+        feeds = case.feeds() | {key: array for key, array in case.constants().items() if array is not None}
+        for output, expected in case.expected().items():
+            write_run(feeds, expected, output)
+    for number, (_, model) in enumerate(forgeries.bad_attributes()):
+        write_model(f"linear-attribute{number}", model, "refuse")
+    for number, (_, model, feeds) in enumerate(forgeries.bad_inputs()):
+        write_model(f"linear-input{number}", model)
+        write_run(feeds, np.zeros(0, np.float32), outcome="fail")
+
+
 def write_wrong():
     x = cases.every_sum()
     wrong = Setting().expected(x)
@@ -78,8 +111,12 @@ def write_wrong():
     write_run({"x": x}, wrong)
 
 
+SETS = {
+    "softmax": [write_softmax, write_forgeries],
+    "products": [write_attention, write_group_query, write_linear],
+    "wrong": [write_wrong],
+}
+
 if __name__ == "__main__":
-    for write in (
-        [write_wrong] if "--wrong" in sys.argv else [write_softmax, write_forgeries, write_attention]
-    ):
+    for write in SETS[sys.argv[1]]:
         write()

@@ -47,11 +47,13 @@ link_runner() {
         "$work/$1/libonnxlut_ops.a" -L"$work/$2" -lonnxruntime -Wl,-rpath,"$work/$2" -o "$work/$1/run_cases"
 }
 
+# run_cases LABEL COMMAND..., on the sets of cases that $sets names.
+sets="softmax products"
 run_cases() {
     local label=$1
     shift
-    must_reject "1 cases, 1 failed" "$@" <"$work/wrong-case"
-    "$@" <"$work/cases" | sed "s/^/$label: /"
+    must_reject "1 cases, 1 failed" "$@" <"$work/cases/wrong"
+    (cd "$work/cases" && cat $sets) | "$@" | sed "s/^/$label: /"
 }
 
 # unpack_ort FOLDER PLATFORM: libonnxruntime.so out of the newest wheel.
@@ -92,6 +94,7 @@ step_install() {
     unpack_ort ort-arm manylinux_2_28_aarch64
     arm_root cortex-a53 0xd03 crc32
     arm_root cortex-a76 0xd0b "crc32 atomics fphp asimdhp asimdrdm asimddp"
+    arm_root max 0xd40 "crc32 atomics fphp asimdhp asimdrdm asimddp i8mm"
     [[ -d $work/ort-1.17/onnxruntime ]] ||
         "$python" -m pip install -q --no-deps --no-compile --only-binary :all: --target "$work/ort-1.17" \
             'onnxruntime==1.17.*' 'numpy<2'
@@ -137,26 +140,34 @@ step_binaries() {
     "${check[@]}" "$work/example/onnxlut_ops/libonnxlut_ops.a" aarch64-linux-gnu-
     for prefix in "" aarch64-linux-gnu-; do
         "${prefix}gcc" -shared -fPIC -o "$work/bad.so" -x c - -lm <<<'#include <math.h>
-            char large[400000] = {1}; float bad(float a, float b) { return expf(a) / b; }'
-        for reason in "divides with" "needs more than libc" "is not under" "exports"; do
+            char large[400000] = {1}; float bad(float a, float b) { return expf(a) / b; }
+            unsigned worse(unsigned a, unsigned b) { return a / b; }'
+        for reason in "divides with \(divss\|fdiv\)" "divides with u\?div$" "needs more than libc" "is not under" "exports"; do
             must_reject "$reason" "${check[@]}" "$work/bad.so" "$prefix"
         done
     done
 }
 
 step_cases() {
-    "$python" -m tests.native.write_cases >"$work/cases"
-    "$python" -m tests.native.write_cases --wrong >"$work/wrong-case"
+    rm -rf "$work/cases" && mkdir "$work/cases"
+    for set in $sets wrong; do
+        "$python" -m tests.native.write_cases "$set" >"$work/cases/$set"
+    done
 }
 
 step_sanitizers() {
     local flags=(-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all) kernel
+    # See custom_ops/vectors/avx_vnni.h.
+    grep -qw avx_vnni /proc/cpuinfo || flags+=(-DONNXLUT_EVEX_VNNI)
     build sanitized custom_ops -DCMAKE_C_COMPILER=gcc -DBUILD_SHARED_LIBS=OFF -DCMAKE_BUILD_TYPE=None \
         -DCMAKE_C_FLAGS="-O1 ${flags[*]}"
     link_runner sanitized ort-x86 gcc "${flags[@]}"
     for kernel in scalar $(grep -ow -m1 'avx2\|avx512vl' /proc/cpuinfo); do
         run_cases "${kernel%vl}" env ONNXLUT_KERNEL="${kernel%vl}" "$work/sanitized/run_cases"
     done
+    if grep -qw 'avx_vnni\|avx512_vnni' /proc/cpuinfo; then
+        sets=products run_cases avxvnni env ONNXLUT_KERNEL=avxvnni "$work/sanitized/run_cases"
+    fi
 }
 
 step_versions() {
@@ -169,10 +180,11 @@ step_arm() {
     link_runner example/onnxlut_ops ort-arm aarch64-linux-gnu-gcc
     link_runner arm-clang ort-arm aarch64-linux-gnu-gcc
     export ONNXLUT_KERNEL=neon
-    for cpu in cortex-a53 cortex-a76; do
+    for cpu in cortex-a53 cortex-a76 max; do # plain NEON, dot products, i8mm
         together \
             'run_cases "$cpu, gcc" emulate "$cpu" "$work/example/onnxlut_ops/run_cases"' \
             'run_cases "$cpu, clang" emulate "$cpu" "$work/arm-clang/run_cases"'
+        sets=products # softmax has one NEON kernel
     done
 }
 

@@ -11,8 +11,10 @@ from pathlib import Path
 
 MAX_BYTES = 400_000
 OWN_NAME, ORT_NAME = "OnnxlutRegisterOps", "RegisterCustomOps"
-# Floating-point divides, reciprocals and reciprocal square roots: SSE and AVX, x87, then ARM.
-DIVIDES = re.compile(r"v?(div|rcp|rsqrt)\d*[ps][sdh]|fi?divr?[slp]?|[fu]r(ecp|sqrt)[esx]")
+# Divides, roots, and estimates of their inverses: SSE and AVX, x87, ARM's floats, then integers.
+DIVIDES = re.compile(
+    r"v?(div|sqrt|rcp|rsqrt)\d*[ps][sdh]|fi?divr?[slp]?|fsqrt|[fu]r(ecp|sqrt)[esx]|[isu]?div[bwlqr]?"
+)
 
 
 class Binary:

@@ -6,7 +6,7 @@ import numpy as np
 
 from onnxlut.arithmetic.linear import Activation, Norm, Product, gelu, silu
 from tests.native.cases import BIG, NOT_FINITE
-from tests.native.linear.nodes import Case, random_product
+from tests.native.linear.nodes import Case, Embedding, random_product
 
 # Around each vector, step, panel and block; and for rows, around each tile, group and slab.
 SIZES = (1, 2, 3, 5, 15, 16, 17, 31, 33, 48, 63, 64, 65, 100, 128, 130, 255, 256, 257, 320, 530)
@@ -60,13 +60,13 @@ def random_case(seed):
     case.skip = not case.window and chance(0.25)
     case.normed = bool(case.norm) and (case.skip or chance())
     width = depth if case.skip else width
-    channels = _channels(rng, depth)
+    channels, small_pairs = _channels(rng, depth), chance()
 
     def product(columns):
-        return random_product(rng, depth, int(columns), channels, chance(0.7))
+        return random_product(rng, depth, int(columns), channels, chance(0.7), small_pairs)
 
     if case.mlp:
-        down = random_product(rng, hidden, width, _channels(rng, hidden), chance(0.7))
+        down = random_product(rng, hidden, width, _channels(rng, hidden), chance(0.7), small_pairs)
         case.products = [product(hidden), product(hidden) if chance() else None, down]
     else:
         case.products = [product(width), *(product(n) if chance() else None for n in rng.choice(SIZES, 2))]
@@ -85,6 +85,9 @@ def named_cases():
     weights = np.tile(np.int8([-128, 127]), (512, 32))
     x = np.float32([[1] * 512, [-1] * 512, [1] * 511 + [-1], [-1] * 511 + [1]])
     yield "extremes", Case(x, [Product(weights, np.ones(64, np.float32))])
+    for limit in 128, 129:
+        pairs = np.tile(np.int8([[64, -64], [limit - 64, 64 - limit]]), (256, 32))
+        yield f"pairs{limit}", Case(x, [Product(pairs, np.ones(64, np.float32))])
     layer = Case(
         normal(rng, 1, 20), [random_product(rng, 20, 70), None, random_product(rng, 70, 9)], mlp=True
     )
@@ -92,6 +95,13 @@ def named_cases():
         yield f"slabs{rows}", replace(layer, x=normal(rng, rows, 20), activation=gelu())
     yield "vector", replace(layer, x=normal(rng, 20))
     yield "empty", replace(layer, x=normal(rng, 2, 0, 20), residual=normal(rng, 9))
-    wide = [random_product(rng, 600, 1030, (7, 599)) for _ in range(3)]
+    wide = [random_product(rng, 600, 330, (7, 599)) for _ in range(3)]
     for rows in (1, 30):
         yield f"threads{rows}", Case(normal(rng, rows, 600), wide)
+
+
+def embedding_cases():
+    rng = np.random.default_rng(0)
+    for depth, width, shape in (1, 1, ()), (19, 130, (2, 200)), (64, 64, (99,)), (8, 70, (3, 0)):
+        indices = np.asarray(rng.integers(-width, width, shape))
+        yield f"embedding{depth}", Embedding(indices, random_product(rng, depth, width))

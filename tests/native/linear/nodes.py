@@ -1,4 +1,4 @@
-"""A LutLinear or LutMlp node, built by hand, and what the NumPy model says that it gives."""
+"""A LutLinear, LutMlp or LutEmbedding node, built by hand, and what the NumPy model says that it gives."""
 
 from dataclasses import dataclass, field
 
@@ -6,15 +6,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from onnx import TensorProto, helper, numpy_helper
 
-from onnxlut.arithmetic.linear import Activation, Norm, Product, block_sums, rectify, tile
+from onnxlut.arithmetic.linear import Activation, Norm, Product, block_sums, has_small_pairs, rectify, tile
 
 PRODUCT_INPUTS = ("tiles", "sums", "scales", "bias", "large")
 INPUTS = ("x", "residual", "norm_gain", "norm_bias", *(f"{n}{i}" for i in range(3) for n in PRODUCT_INPUTS))
 
 
-def random_product(rng, depth, width, channels=(), bias=True):
+def random_product(rng, depth, width, channels=(), bias=True, small_pairs=False):
+    weights = rng.integers(-128, 128, (depth, width), dtype=np.int8)
+    if small_pairs:
+        first = weights[:-1:2].astype(int)
+        weights[1::2] = np.clip(weights[1::2], -128 - first, 128 - first)
     return Product(
-        rng.integers(-128, 128, (depth, width), dtype=np.int8),
+        weights,
         (rng.uniform(0.5, 2, width) / 74 / depth**0.5).astype(np.float32),
         rng.normal(size=width).astype(np.float32) if bias else None,
         channels,
@@ -77,6 +81,7 @@ class Case:
         found = {"skip": int(self.skip), "relu": int(self.relu), **self.window}
         norm = self.norm or Norm(np.ones(1))
         found |= {"centred": int(norm.centred), "epsilon": float(norm.epsilon)}
+        found["small_pairs"] = int(all(has_small_pairs(p.weights) for p in self.products if p))
         found["channels"] = list(self.products[0].channels) or None
         found["hidden_channels"] = list(self.products[2].channels) or None if self.mlp else None
         if self.activation:
@@ -89,21 +94,44 @@ class Case:
 
     def model(self, constants=None, outputs=None, fed=False, **attributes):
         """The arguments forge it; None leaves a constant or an attribute out. `fed` makes them all inputs."""
-        stored = {name: a for name, a in (self.constants() | (constants or {})).items() if a is not None}
-        feeds = self.feeds() | (stored if fed else {})
-        names = [name if name in stored or name in feeds else "" for name in INPUTS]
-        outputs = outputs or self.outputs()
-        op = "LutMlp" if self.mlp else "LutLinear"
-        node = helper.make_node(op, names, outputs, domain="ai.onnxlut", **self.attributes() | attributes)
-        graph = helper.make_graph(
-            [node],
-            "g",
-            [
-                helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(array.dtype), None)
-                for name, array in feeds.items()
-            ],
-            [helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in outputs if name],
-            [numpy_helper.from_array(array, name) for name, array in stored.items() if not fed],
-        )
-        opsets = [helper.make_opsetid("", 17), helper.make_opsetid("ai.onnxlut", 1)]
-        return helper.make_model(graph, ir_version=8, opset_imports=opsets)
+        op, attributes = "LutMlp" if self.mlp else "LutLinear", self.attributes() | attributes
+        stored = self.constants() | (constants or {})
+        return _model(op, INPUTS, outputs or self.outputs(), attributes, self.feeds(), stored, fed)
+
+
+@dataclass
+class Embedding:
+    indices: np.ndarray
+    table: Product
+
+    def feeds(self):
+        return {"indices": self.indices}
+
+    def constants(self):
+        return {"tiles": tile(self.table.weights), "scales": self.table.scales}
+
+    def expected(self):
+        return {"y": (self.table.weights * self.table.scales).T[self.indices]}
+
+    def model(self, fed=False, **attributes):
+        attributes = {"depth": len(self.table.weights)} | attributes
+        inputs = "indices", "tiles", "scales"
+        return _model("LutEmbedding", inputs, ["y"], attributes, self.feeds(), self.constants(), fed)
+
+
+def _model(op, inputs, outputs, attributes, feeds, constants, fed):
+    stored = {name: array for name, array in constants.items() if array is not None}
+    feeds = feeds | (stored if fed else {})
+    names = [name if name in stored or name in feeds else "" for name in inputs]
+    graph = helper.make_graph(
+        [helper.make_node(op, names, outputs, domain="ai.onnxlut", **attributes)],
+        "g",
+        [
+            helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(array.dtype), None)
+            for name, array in feeds.items()
+        ],
+        [helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in outputs if name],
+        [numpy_helper.from_array(array, name) for name, array in stored.items() if not fed],
+    )
+    opsets = [helper.make_opsetid("", 17), helper.make_opsetid("ai.onnxlut", 1)]
+    return helper.make_model(graph, ir_version=8, opset_imports=opsets)

@@ -11,6 +11,8 @@ from tests.native.linear import cases
 from tests.native.linear.nodes import Case, random_product
 from tests.native.nodes import assert_same_bits
 
+NAMED = dict([*cases.named_cases(), *cases.embedding_cases()])
+
 
 def run(case, threads=1):
     session = onnxlut.session(case.model(), threads)
@@ -42,9 +44,9 @@ def test_random_layers(check, seed):
 
 
 @pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize("case", [pytest.param(case, id=name) for name, case in cases.named_cases()])
-def test_named_layers(check, case, threads):
-    check(case, threads)
+@pytest.mark.parametrize("name", NAMED)
+def test_named_layers(check, name, threads):
+    check(NAMED[name], threads)
 
 
 @pytest.mark.parametrize("normed", [False, True])
