@@ -14,6 +14,7 @@ __version__ = VERSION
 
 if TYPE_CHECKING:
     from onnxlut.arithmetic.softmax import softmax
+    from onnxlut.hardware import TablesResult, tables
     from onnxlut.packaging import MobileResult, mobile
     from onnxlut.parity.result import VerifyResult
     from onnxlut.parity.verifying import verify
@@ -31,6 +32,7 @@ _HOMES = {
     "Plan": "pipeline.plan",
     "RewriteReport": "pipeline.report",
     "RewriteResult": "pipeline.rewriting",
+    "TablesResult": "hardware",
     "TuneResult": "tuning.tuner",
     "VerifyResult": "parity.result",
     "inspect": "pipeline.inspection",
@@ -39,6 +41,7 @@ _HOMES = {
     "rewrite": "pipeline.rewriting",
     "session": "runtime.sessions",
     "softmax": "arithmetic.softmax",
+    "tables": "hardware",
     "tune": "tuning.tuner",
     "verify": "parity.verifying",
 }
@@ -53,6 +56,7 @@ __all__ = [
     "Plan",
     "RewriteReport",
     "RewriteResult",
+    "TablesResult",
     "TuneResult",
     "VerifyResult",
     "inspect",
@@ -61,6 +65,7 @@ __all__ = [
     "rewrite",
     "session",
     "softmax",
+    "tables",
     "tune",
     "verify",
 ]
