@@ -31,7 +31,7 @@ class Facts:
     """Call it with a scope and a name. Each function or main graph is analysed on first use."""
 
     def __init__(self, scopes: Scopes) -> None:
-        self._scopes = scopes
+        self.scopes = scopes
         self._known: dict[Scope, dict[str, Fact]] = {}
 
     def __call__(self, scope: Scope, name: str) -> Fact:
@@ -60,16 +60,16 @@ class Facts:
 
     @cached_property
     def _only_float_type(self) -> int | None:
-        found = {self(scope, name).element_type for scope in self._scopes for name in scope.defined}
+        found = {self(scope, name).element_type for scope in self.scopes for name in scope.defined}
         floats = found.intersection(FLOAT_TYPES)
         return floats.pop() if len(floats) == 1 else None
 
     @cached_property
-    def _calls(self) -> dict[FunctionId, list[tuple[Scope, NodeProto]]]:
+    def calls(self) -> dict[FunctionId, list[tuple[Scope, NodeProto]]]:
         calls = defaultdict(list)
-        for scope in self._scopes:
+        for scope in self.scopes:
             for node in scope.nodes:
-                if function_id(node) in self._scopes.functions:
+                if function_id(node) in self.scopes.functions:
                     calls[function_id(node)].append((scope, node))
         return calls
 
@@ -77,7 +77,7 @@ class Facts:
         """What holds for a function's inputs at every call."""
         if not isinstance(root.body, FunctionProto):
             return []
-        calls = self._calls.get(function_id(root.body), [])
+        calls = self.calls.get(function_id(root.body), [])
         return [
             _common([self(scope, node.input[i]) for scope, node in calls if i < len(node.input)])
             for i in range(len(root.body.input))
@@ -114,7 +114,7 @@ class Facts:
                 known[node.output[1]] = Fact(TensorProto.INT32, (None,))
 
     def _infer(self, root: Scope, arguments: Sequence[Fact]) -> GraphProto:
-        model = self._scopes.model
+        model = self.scopes.model
         if isinstance(function := root.body, FunctionProto):
             inputs = [value_info(name, fact) for name, fact in zip(function.input, arguments, strict=False)]
             graph = GraphProto(node=function.node, input=inputs, value_info=function.value_info)
@@ -131,7 +131,7 @@ class Facts:
             return model.graph
 
     def _callees(self, root: Scope) -> list[FunctionProto]:
-        functions = self._scopes.functions
+        functions = self.scopes.functions
         queue, found = [root], {}
         for caller in queue:
             for identity in (function_id(node) for scope in caller.walk() for node in scope.nodes):

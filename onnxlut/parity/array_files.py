@@ -16,7 +16,7 @@ import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 
-from onnxlut.errors import InputError
+from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.text import MAX_JSON_BYTES, read_json, read_lines
 from onnxlut.parity.interface import Array, Feed
 
@@ -38,7 +38,7 @@ def _array(file: IO[bytes], label: str) -> Array:
             raise InputError(
                 f"{label} holds Python objects, and a pickle is never loaded: save plain arrays"
             ) from None
-        raise InputError(f"{label} is not a NumPy array: {error}") from None
+        raise InputError(f"{label} is not a NumPy array: {cause_of(error)}") from None
 
 
 def read_npy(path: Path) -> Array:
@@ -57,7 +57,7 @@ def read_npz(path: Path) -> Feed:
                     feed[name.removesuffix(".npy")] = _array(file, f"{path}: {name}")
             return feed
     except (zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(f"{path} is not an .npz file, or is truncated: {error}") from None
+        raise InputError(f"{path} is not an .npz file, or is truncated: {cause_of(error)}") from None
 
 
 def read_test_data_set(folder: Path, input_names: list[str]) -> Feed:
@@ -70,7 +70,7 @@ def read_test_data_set(folder: Path, input_names: list[str]) -> Feed:
                 raise ValueError("its data is in another file")
             array = onnx.numpy_helper.to_array(tensor)
         except (DecodeError, ValueError, TypeError, KeyError) as error:
-            raise InputError(f"{path} is not an ONNX tensor: {error}") from None
+            raise InputError(f"{path} is not an ONNX tensor: {cause_of(error)}") from None
         number = path.stem.removeprefix("input_")
         by_number = tensor.name not in input_names and number.isdecimal() and int(number) < len(input_names)
         feed[input_names[int(number)] if by_number else tensor.name] = array

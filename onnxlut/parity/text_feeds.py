@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from onnx import ModelProto
 
-from onnxlut.errors import InputError
+from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.text import read_json, read_lines
 from onnxlut.parity.embeddings import find_embeddings
 from onnxlut.parity.interface import Feed, Port, input_ports
@@ -71,13 +71,13 @@ def _encoder(settings: Any, path: Path, longest: int | None, truncate: bool) -> 
         # From tokenizers 1.0, only a compiled tokenizer encodes.
         tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
     except Exception as error:  # tokenizers raises a bare Exception.
-        raise InputError(f"{path} is not a tokenizer.json: {error}") from None
+        raise InputError(f"{path} is not a tokenizer.json: {cause_of(error)}") from None
 
     def encode(line: str) -> list[int]:
         try:
             return list(tokenizer.encode(line).ids)
         except Exception as error:
-            raise InputError(f"{path} cannot encode the line {line[:40]!r}: {error}") from None
+            raise InputError(f"{path} cannot encode the line {line[:40]!r}: {cause_of(error)}") from None
 
     return encode
 
