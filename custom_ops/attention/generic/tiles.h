@@ -34,6 +34,11 @@ INLINE Ints weigh(Table table, const Ints index[GROUP]) {
 }
 #endif
 
+/* A kernel with a matrix instruction adds as many steps as it can with that, and says how many. */
+#ifndef OWN_EARLY_STEPS
+#define early_steps(sums, vectors, words, stride, steps, values) 0
+#endif
+
 INLINE void score_vectors(const Problem *p, const Scratch *s, size_t block, size_t keys,
                           Strip *strip, size_t vectors) {
     const size_t steps = PIECES(p->depth, GROUP);
@@ -45,7 +50,8 @@ INLINE void score_vectors(const Problem *p, const Scratch *s, size_t block, size
     for (size_t key = 0; key < keys; key += COLUMNS) {
         Ints sums[COLUMNS][VECTORS];
         EACH_COLUMN(c) EACH_VECTOR(v) sums[c][v] = isplat(QUERY_OFFSET ? starts[key + c] : 0);
-        for (size_t step = 0; step < steps; step++) {
+        size_t step = early_steps(sums, q_words, k_words + key, BLOCK, steps, false);
+        for (; step < steps; step++) {
             Ints queries[VECTORS];
             EACH_VECTOR(v) queries[v] = iload(q_words + step * STRIP + v * LANES);
             EACH_COLUMN(c) {
@@ -141,7 +147,8 @@ INLINE void add_vectors(const Problem *p, const Scratch *s, size_t block, size_t
             sums[c][v] =
                 VALUE_OFFSET ? isub(isplat(0), shift_left(strip->weight_sum[v], 7)) : isplat(0);
         }
-        for (size_t step = 0; step < steps; step++) {
+        size_t step = early_steps(sums, strip->weights, v_words + channel, width, steps, true);
+        for (; step < steps; step++) {
             EACH_COLUMN(c) {
                 const Ints word = isplat(v_words[step * width + channel + c]);
                 EACH_VECTOR(v) sums[c][v] = dot_values(sums[c][v], strip->weights[step][v], word);
