@@ -2,74 +2,108 @@
 
 They would set each row's range and leave the other channels a few bits, and they magnify the rounding of
 their own weights. So they go past the 8-bit product, in float.
+
+Each channel's mean square is carried forward from the embeddings, as if channels were independent. That
+is rough, but the large ones stand out by far: norms' gains compound along the residual stream. A wrong
+guess costs a little time and no accuracy.
 """
 
-import os
+from collections.abc import Sequence
 
 import numpy as np
 from onnx import NodeProto
 
-from onnxlut.model.flow import Flow, data_inputs, flow
-from onnxlut.model.matching import maker
-from onnxlut.model.scope import Scope
+from onnxlut.model.flow import Flow, data_inputs, data_outputs, flow
+from onnxlut.model.protos import optional
+from onnxlut.model.scope import Scope, Scopes
+from onnxlut.quantize.candidates import Candidate
 from onnxlut.quantize.constants import Array, Constants
 
-MOST_CHANNELS = int(os.environ.get("MOST", 8))
-# How many times the size of an ordinary channel makes one large.
-_LARGE = float(os.environ.get("LARGE", 3))
-# A channel of normalised values reaches about this many times its gain.
-_SPREAD = float(os.environ.get("SPREAD", 3))
-_DEEPEST = 12
-# For each norm, the inputs that hold its gain and its bias.
+MOST_CHANNELS = 8
+# Channels are carried if one is this many times the median size. The next largest then cost no more.
+_HUGE = 4
+# A float row takes the bytes of four 8-bit ones, so a narrow layer carries at most one channel in this many.
+_LEAST_SHARE = 32
+_ROWS_SAMPLED = 1024
+# For each norm, how many inputs it adds up, and the inputs that hold its gain and its bias.
 _NORMS = {
-    **dict.fromkeys(("LayerNormalization", "SimplifiedLayerNormalization", "RMSNormalization"), (1, 2)),
-    "SkipLayerNormalization": (2, 3),
-    "SkipSimplifiedLayerNormalization": (2, None),
-    "EmbedLayerNormalization": (5, 6),
+    **dict.fromkeys(("LayerNormalization", "SimplifiedLayerNormalization", "RMSNormalization"), (1, 1, 2)),
+    "SkipLayerNormalization": (2, 2, 3),
+    "SkipSimplifiedLayerNormalization": (2, 2, -1),
+    "EmbedLayerNormalization": (0, 5, 6),
 }
+_ACTIVATIONS = ("Relu", "Gelu", "FastGelu", "BiasGelu", "QuickGelu")
 
 
-def large_channels(scope: Scope, x: str, depth: int, constants: Constants) -> Array:
-    """The indices of those among the `depth` channels of `x`, in order."""
-    sizes = _Sizes(scope, depth, constants).of(x, _DEEPEST)
-    if sizes is None or not np.isfinite(sizes).all():
-        return np.zeros(0, np.int64)
-    largest = np.argsort(-sizes, kind="stable")[: min(MOST_CHANNELS, depth // 16)]
-    return np.sort(largest[sizes[largest] > _LARGE * np.median(sizes)]).astype(np.int64)
+class ChannelSizes:
+    """The mean squares along each value's last axis, where the weights say something about them."""
 
+    def __init__(self, scopes: Scopes, candidates: Sequence[Candidate], constants: Constants) -> None:
+        self._constants = constants
+        self._candidates = {id(c.node): c for c in candidates}
+        self._known: dict[tuple[Scope | None, str], Array] = {}
+        for scope in scopes:
+            for node in scope.nodes:
+                with np.errstate(all="ignore"):
+                    squares = self._step(scope, node) if node.input and node.output else None
+                if squares is not None and squares.size > 1 and np.isfinite(squares).all():
+                    self._known |= {(scope, name): squares for name in data_outputs(node)}
 
-class _Sizes:
-    """How large each channel gets, where a gain for each channel shows that."""
+    def large(self, scope: Scope, x: str, depth: int) -> Array:
+        """The indices of the large ones among the `depth` channels of `x`, in order."""
+        squares = self._known.get((scope.home(x), x))
+        if squares is None or squares.size != depth or squares.max() <= _HUGE**2 * np.median(squares):
+            return np.zeros(0, np.int64)
+        largest = np.argsort(-squares, kind="stable")[: min(MOST_CHANNELS, -(-depth // _LEAST_SHARE))]
+        return np.sort(largest).astype(np.int64)
 
-    def __init__(self, scope: Scope, depth: int, constants: Constants) -> None:
-        self._scope, self._depth, self._constants = scope, depth, constants
-
-    def of(self, name: str, steps: int) -> Array | None:
-        node = maker(self._scope, name)
-        if node is None or steps == 0:
+    def _step(self, scope: Scope, node: NodeProto) -> Array | None:
+        op = node.op_type
+        if c := self._candidates.get(id(node)):
+            if c.projection:
+                return self._projected(c)
+            if op == "Gather":
+                return self._of(scope, node.input[0])
+        if op in _NORMS:
+            terms, *slots = _NORMS[op]
+            gain, bias = (self._of(scope, optional(node.input, 8)[slot]) for slot in slots)
+            x = _combined(np.add, [self._of(scope, name) for name in node.input[:terms]])
+            return _combined(np.add, [_combined(np.multiply, [_normalised(x), gain]), bias])
+        if op == "MatMul" and len(node.input) == 2:  # Attention mixes rows of V, and keeps its channels.
+            return self._known.get((scope.home(node.input[1]), node.input[1]))
+        if flow(node) & (Flow.MOVE | Flow.BOUND) or op in _ACTIVATIONS:
+            return self._known.get((scope.home(node.input[0]), node.input[0]))
+        if not flow(node) & (Flow.SHIFT | Flow.SCALE):
             return None
-        if node.op_type in _NORMS and node.output[0] == name:
-            gain, bias = (self._vector(node, slot) for slot in _NORMS[node.op_type])
-            return None if gain is None else _SPREAD * gain + (0 if bias is None else bias)
-        operands = data_inputs(node)
-        if flow(node) & Flow.MOVE:
-            return self.of(operands[0], steps - 1)
-        if node.op_type not in ("Mul", "Add") or len(operands) != 2:
-            return None
-        for slot in (0, 1):
-            if (vector := self._vector(node, slot)) is not None:
-                other = self.of(operands[1 - slot], steps - 1)
-                if node.op_type == "Mul":
-                    return vector * (_SPREAD if other is None else other)
-                return None if other is None else other + vector
-        # A scale, a mask or position embeddings leave the large channels large.
-        found = (self.of(operand, min(steps - 1, 3)) for operand in operands)
-        return next((sizes for sizes in found if sizes is not None), None)
+        operands = [self._of(scope, name) for name in data_inputs(node)]
+        if op == "Div" and len(operands) == 2 and operands[1] is not None:
+            return _combined(np.multiply, [operands[0], 1 / operands[1]])
+        if op == "Div":  # By something that is worked out for each row, as in a norm.
+            return _normalised(operands[0])
+        return _combined(np.add if flow(node) == Flow.SHIFT else np.multiply, operands)
 
-    def _vector(self, node: NodeProto, slot: int | None) -> Array | None:
-        """The magnitudes in an input that is a constant with one value a channel."""
-        given = slot is not None and slot < len(node.input)
-        constant = self._constants(self._scope, node.input[slot or 0]) if given else None
-        if constant is None or constant.dims[-1:] != (self._depth,) or constant.elements != self._depth:
-            return None
-        return np.abs(constant.load().ravel().astype(np.float64))
+    def _projected(self, c: Candidate) -> Array | None:
+        assert c.projection
+        matrix, x = c.projection.matrix.load(), self._of(c.scope, c.projection.x)
+        inputs = x if x is not None and x.size == len(matrix) else np.ones(len(matrix))
+        squares = np.einsum("k,kn,kn->n", inputs.astype(matrix.dtype), matrix, matrix).astype(np.float64)
+        return _combined(np.add, [squares, self._of(c.scope, optional(c.node.input, 3)[2])])
+
+    def _of(self, scope: Scope, name: str) -> Array | None:
+        if constant := self._constants(scope, name) if name else None:
+            rows = constant.load().reshape(-1, constant.dims[-1] if constant.dims else 1)
+            sample = rows[:: -(-len(rows) // _ROWS_SAMPLED)].astype(np.float64)
+            return np.asarray(np.square(sample).mean(0))
+        return self._known.get((scope.home(name), name))
+
+
+def _normalised(squares: Array | None) -> Array | None:
+    return None if squares is None else squares / squares.mean()
+
+
+def _combined(operation: np.ufunc, operands: Sequence[Array | None]) -> Array | None:
+    """What is not known is left out."""
+    known = [operand for operand in operands if operand is not None]
+    if not known or len({operand.size for operand in known} - {1}) > 1:
+        return None
+    return np.asarray(operation.reduce(np.broadcast_arrays(*known)))

@@ -1,6 +1,5 @@
 """8-bit matrices for our own products and look-ups, each stored once however it is read."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
@@ -108,9 +107,7 @@ class Matrices:
         """What each channel is divided by. A table that no product reads has a scale for each row."""
         across = (summed_axes or [1])[0] if self._settings.per_channel else None
         peaks = np.maximum(_largest(values, across), _LEAST_PEAK)
-        for axis in (
-            sorted(set(summed_axes)) if not (self._settings.reduce_range or os.environ.get("NOPAIR")) else ()
-        ):
+        for axis in sorted(set(summed_axes)) if not self._settings.reduce_range else ():
             if across in (axis, None):
                 peaks = np.maximum(peaks, _largest(_pairs(values, axis), across) / _PAIR_LIMIT)
             else:  # The two weights of a pair have different scales, so all make room together.

@@ -16,7 +16,7 @@ from onnxlut.ops.survey import Survey
 from onnxlut.quantize.batches import Batch, batches
 from onnxlut.quantize.candidates import Candidate
 from onnxlut.quantize.constants import Array, Constants
-from onnxlut.quantize.large_channels import large_channels
+from onnxlut.quantize.large_channels import ChannelSizes
 from onnxlut.quantize.matrices import Matrices, Matrix
 from onnxlut.quantize.settings import Quantization
 
@@ -49,19 +49,22 @@ class Replacer:
             matrix, transposed = places[c] = matrices.add(c.scope.root, values, c.projection is not None)
             matrix.summed_axes += [int(transposed)] if c.projection else []
         matrices.quantize(self._progress)
+        sizes = ChannelSizes(self._editor.scopes, chosen, self._constants)
         for c in chosen:
             f = self._fragment(c)
-            y = self._product(f, c, *places[c]) if c.projection else self._look_up(f, c, places[c][0])
+            y = self._product(f, c, *places[c], sizes) if c.projection else self._look_up(f, c, places[c][0])
             self._put(c, f.finish({c.node.output[0]: y}))
         return len(matrices.all)
 
-    def _product(self, f: Fragment, c: Candidate, matrix: Matrix, transposed: bool) -> str:
+    def _product(
+        self, f: Fragment, c: Candidate, matrix: Matrix, transposed: bool, sizes: ChannelSizes
+    ) -> str:
         p = c.projection
         assert p
         scales = matrix.scales.T if transposed else matrix.scales
         scales_name = self._store(c, scales[0] if len(scales) == 1 else scales, f"{matrix.name}_scales")
         carried = []
-        channels = large_channels(c.scope, p.x, p.matrix.dims[0], self._constants)
+        channels = sizes.large(c.scope, p.x, p.matrix.dims[0])
         if p.keeps_channels and channels.size:
             rows = self._store(c, p.matrix.load()[channels], f"{matrix.name}_rows")
             carried = [self._store(c, channels[:, None], f"{matrix.name}_channels"), rows]
