@@ -76,10 +76,7 @@ class GroupQueryAttention:
         return rotated
 
     def _evicted(self, length: int, rows: int) -> int:
-        """A full sliding cache drops as many keys at once as it can spare."""
-        if not self.sliding_window_cache or length <= rows:
-            return 0
-        return length - rows + (rows - length) % (rows - self.local_window_size + 1)
+        return evicted(length, rows, self.local_window_size) if self.sliding_window_cache else 0
 
     def _attend(
         self, inputs: Mapping[str, Array], b: int, q: Floats, cache: Array, query_at: Array
@@ -94,6 +91,11 @@ class GroupQueryAttention:
         scale = self.scale or q.shape[2] ** -0.5
         sinks = inputs.get("head_sink")
         return attention(q, k.swapaxes(1, 2), v, levels, scale=scale, cap=self.softcap, sinks=sinks)
+
+
+def evicted(length: int, rows: int, window: int) -> int:
+    """How many of `length` keys have left a sliding cache. When full, it drops all that it can spare."""
+    return length - rows + (rows - length) % (rows - window + 1) if length > rows else 0
 
 
 def _positions(inputs: Mapping[str, Array], b: int, query_at: Array, first: bool) -> Array:

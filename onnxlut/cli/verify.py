@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 @click.argument("original", type=options.PATH)
 @click.argument("rewritten", type=options.PATH)
 @parity_options
+@click.option(
+    "--steps",
+    type=int,
+    metavar="N",
+    help="Single tokens to decode after each feed, through the cache.  "
+    "[default: 8 for made-up feeds of GroupQueryAttention, else 0]",
+)
 @options.choice("--runtime", choices.RUNTIMES, "ort", "Where the rewritten model runs.")
 @click.option("--json", "json_path", type=options.PATH, help="Write the result as JSON.")
 @click.option("--junit", type=options.PATH, help="Write the result as JUnit XML.")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from onnxlut.errors import InputError
+from onnxlut.parity.decoding import Step
 from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.interface import Feed
 from onnxlut.parity.metrics import Accumulator, Metrics
@@ -15,6 +16,7 @@ def reference_outputs(run: Runner, feed: Feed, number: int, synthetic: bool) -> 
     except RunError as error:
         hint = ". Try another --shape, or give --inputs" if synthetic else ""
         what = "synthetic feed" if synthetic else "feed"
+        what = f"a step after {what}" if isinstance(feed, Step) else what
         raise InputError(
             f"{what} {number} does not fit: the original model fails on it with: {error}{hint}"
         ) from None
@@ -26,10 +28,17 @@ class Scorer:
     def __init__(self, run: Runner, gates: Mapping[str, OutputGates]) -> None:
         self._run = run
         self._accumulators = {name: Accumulator(output.kind) for name, output in gates.items()}
+        self._last: Outputs = {}
+        self._cache: Feed = {}
 
     def add(self, feed: Feed, expected: Outputs) -> Outputs:
+        if isinstance(feed, Step):  # Errors build up in a cache, so the model gets its own back.
+            self._cache |= {a: self._last.get(b, feed[a]) for a, b in feed.presents.items()}
+        else:
+            self._cache = {}
+        self._last = {}
         try:
-            actual = self._run(feed)
+            actual = self._last = self._run(feed | self._cache)
         except RunError as error:
             for accumulator in self._accumulators.values():
                 accumulator.fault = f"the model fails on a feed that the original takes: {error}"

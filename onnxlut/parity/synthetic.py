@@ -13,8 +13,9 @@ from onnxlut.errors import InputError
 from onnxlut.model.facts import Facts
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scopes
+from onnxlut.parity.caches import Caches
 from onnxlut.parity.embeddings import Embeddings, find_embeddings
-from onnxlut.parity.interface import Array, Feed, Port, input_ports
+from onnxlut.parity.interface import Array, Feed, Port
 from onnxlut.parity.shapes import CACHE_SWITCH, Shapes, Sizes
 from onnxlut.quantize.candidates import find_candidates
 
@@ -39,21 +40,36 @@ def hidden_state_scales(model: Model) -> dict[str, float]:
 
 
 def synthetic_feeds(
-    model: ModelProto, shapes: Shapes, count: int = 4, scales: Mapping[str, float] | None = None
+    model: ModelProto,
+    shapes: Shapes,
+    count: int = 4,
+    scales: Mapping[str, float] | None = None,
+    steps: int = 0,
 ) -> Iterator[Feed]:
-    ports, embeddings = input_ports(model), find_embeddings(model)
+    """Feeds that `steps` will follow are first prompts, and leave room for those."""
+    caches, embeddings = Caches(model), find_embeddings(model)
+    ports = caches.ports(shapes)
+    longest = min(filter(None, [embeddings.positions, caches.positions]), default=None)
     for number in range(count):
         # A merged decoder has two branches, and feeds take them in turn.
         cached = CACHE_SWITCH not in ports or number % 2 == 1
-        sizes = Sizes(ports, shapes, embeddings.positions, cached)
-        maker = _Maker(np.random.default_rng([0, number]), sizes, embeddings, number)
+        # GroupQueryAttention takes a batch of prompts only with no past.
+        cached = cached and not (steps or caches.group_queries)
+        sizes = Sizes(ports, shapes, longest and max(longest - steps, 1), cached)
+        maker = _Maker(np.random.default_rng([0, number]), sizes, embeddings, number, caches.takes_padding)
         feed = {name: maker.make(port) for name, port in ports.items()}
+        feed |= caches.lengths(feed)
+        if steps and CACHE_SWITCH in feed:
+            feed[CACHE_SWITCH][...] = False
         yield feed | {name: feed[name] * scale for name, scale in (scales or {}).items() if name in feed}
 
 
 class _Maker:
-    def __init__(self, rng: np.random.Generator, sizes: Sizes, embeddings: Embeddings, number: int) -> None:
+    def __init__(
+        self, rng: np.random.Generator, sizes: Sizes, embeddings: Embeddings, number: int, pads: bool
+    ) -> None:
         self._rng, self._sizes, self._embeddings, self._number = rng, sizes, embeddings, number
+        self._pads = pads
 
     def make(self, port: Port) -> Array:
         shape = self._sizes.shape(port)
@@ -97,4 +113,4 @@ class _Maker:
     def _lengths(self, batch: int, length: int) -> Array:
         """Every other sequence is padded, by up to a quarter. Masks of one feed agree."""
         turn = np.arange(batch) + self._number
-        return length - (turn % 2) * (length // (4 + turn % 3))
+        return length - self._pads * (turn % 2) * (length // (4 + turn % 3))

@@ -4,10 +4,14 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from onnx import ModelProto
+
 from onnxlut.choices import RUNTIMES, check_choice
 from onnxlut.errors import InputError
 from onnxlut.model.files.load import ModelSource, StrPath, load
 from onnxlut.parity.blame import explain
+from onnxlut.parity.caches import Caches
+from onnxlut.parity.decoding import Decoder
 from onnxlut.parity.feeds import Inputs, read_feeds
 from onnxlut.parity.gates import Limit, resolve_gates
 from onnxlut.parity.interface import Feed, check_same_interface
@@ -16,6 +20,7 @@ from onnxlut.parity.scoring import Scorer, reference_outputs
 from onnxlut.parity.shapes import Shapes
 from onnxlut.parity.split import Split
 from onnxlut.parity.synthetic import hidden_state_scales, synthetic_feeds
+from onnxlut.pipeline import genai
 from onnxlut.pipeline.job import Progress, silent
 from onnxlut.pipeline.record import read_record
 from onnxlut.runtime.others import open_runner
@@ -34,6 +39,7 @@ def verify(
     min_top1: Limit = None,
     max_kl: Limit = None,
     atol: Limit = None,
+    steps: int | None = None,
     runtime: str = "ort",
     threads: int | None = None,
     progress: Progress = silent,
@@ -41,13 +47,14 @@ def verify(
     """Compare two models, and trace their difference to quantization or to the tables.
 
     `inputs` is a path, a mapping of names to arrays, or an iterable of those; without it, feeds are
-    made up. A gate is one limit, or a mapping from output names or globs to limits.
+    made up. A gate is one limit, or a mapping from output names or globs to limits. `steps` single
+    tokens follow each feed, through each model's own cache.
     """
     check_choice("runtime", runtime, RUNTIMES)
     if inputs is None and tokenizer is not None:
         raise InputError("--tokenizer needs a text file in --inputs")
     progress("Reading the models")
-    before, after = load(original), load(rewritten)
+    before, after = load(_model_in(original)), load(_model_in(rewritten))
     check_same_interface(before.proto, after.proto)
     limits = {"min_sqnr": min_sqnr, "min_cosine": min_cosine, "min_top1": min_top1, "max_kl": max_kl}
     gates = resolve_gates(before.proto, limits | {"atol": atol})
@@ -55,9 +62,12 @@ def verify(
     paths = [str(model.path) if model.path else None for model in (before, after)]
     result = VerifyResult(paths[0], paths[1], runtime, 0, inputs is None, record.plan if record else None, [])
 
+    caches = Caches(before.proto)
+    decoder = Decoder(before.proto, caches)
+    steps = decoder.steps(steps, result.synthetic)
     ignored: set[str] = set()
     feeds: Iterator[Feed] = (
-        synthetic_feeds(before.proto, shapes or {}, scales=hidden_state_scales(before))
+        synthetic_feeds(before.proto, shapes or {}, scales=hidden_state_scales(before), steps=steps)
         if inputs is None
         else read_feeds(inputs, before.proto, tokenizer, shapes, ignored)
     )
@@ -79,17 +89,32 @@ def verify(
                 progress("Preparing to split the error")
                 split = Split(before, record, gates, folder, threads, result.notices)
             progress(f"Comparing: feed {result.feeds}")
-            scorer.add(feed, expected)
-            split.add(feed, expected)
+            step = feed
+            for left in range(steps, -1, -1):
+                specified = caches.specified(step, expected)
+                scorer.add(step, specified)
+                split.add(step, specified)
+                if left:
+                    step = decoder.after(step, expected)
+                    expected = reference_outputs(reference, step, result.feeds, result.synthetic)
 
     assert split is not None
     result.outputs = [OutputParity.judged(name, gates[name], m) for name, m in scorer.metrics().items()]
     if all(o.metrics.sqnr_db is None and o.metrics.top1 is None and o.passed for o in result.outputs):
         raise InputError("every output is empty on these inputs, so nothing was compared")
     split.report(result)
+    if steps:
+        result.notices.append(f"Single steps after each feed, through each model's own cache: {steps}.")
     if record is None:
         result.notices.append("The second model has no record of a rewrite. The original goes first.")
     if ignored:
         result.notices.append(f"Ignored arrays that the model does not take: {', '.join(sorted(ignored))}.")
     explain(result, gates)
     return result
+
+
+def _model_in(source: ModelSource) -> ModelSource:
+    """An onnxruntime-genai folder stands for its decoder."""
+    if isinstance(source, ModelProto) or not (config := Path(source) / genai.CONFIG).is_file():
+        return source
+    return genai.Config(config).decoder

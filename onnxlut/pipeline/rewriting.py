@@ -16,8 +16,9 @@ from onnxlut.model.files.load import PROTOBUF_LIMIT, ModelSource, StrPath, load
 from onnxlut.model.files.save import data_path, output_path, save
 from onnxlut.model.files.staging import refuse_overwrite, staged
 from onnxlut.model.files.weights import Model
-from onnxlut.model.protos import all_nodes, opset_of
+from onnxlut.model.protos import OUR_DOMAIN, all_nodes, opset_of
 from onnxlut.ops.lowering import Choice
+from onnxlut.pipeline import genai
 from onnxlut.pipeline.job import Job, Progress, silent
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan, checked_shapes, strings
@@ -168,6 +169,8 @@ class _Rewriter:
         models, others = list_folder(source, target)
         total = RewriteReport(str(source), str(target), self.plan, checked=True, already_rewritten=True)
         unmatched, data_files, tables = [], set(), dict[Hashable, int]()
+        configs = [genai.Config(path) for path in others if path.name == genai.CONFIG]
+        with_our_ops = set()
         with staged(target) as folder:
             for path in models:
                 name = path.relative_to(source)
@@ -182,7 +185,14 @@ class _Rewriter:
                 unmatched.append(job.unmatched)
                 tables |= job.tables.in_hardware
                 total.add_file(job.report, str(name))
+                with_our_ops |= {path} if opset_of(model.proto, OUR_DOMAIN) else set()
             refuse_unmatched(set.intersection(*unmatched))
+            reports = dict(zip(models, total.files, strict=True))
+            for config in configs:
+                name = config.path.relative_to(source)
+                total.notices += [
+                    f"{name}: {text}" for text in config.write(folder / name.parent, reports, with_our_ops)
+                ]
             copy_others(others, data_files, source, folder)
         total.table_bytes = sum(tables.values()) or total.table_bytes
         return RewriteResult(total, target)
