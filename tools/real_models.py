@@ -17,7 +17,6 @@ from PIL import Image, ImageDraw
 import onnxlut
 from onnxlut.choices import BACKENDS
 from tools.evaluation.building import export, rewrite_all
-from tools.evaluation.rows import HEAD
 from tools.evaluation.runtime import Array, Model
 from tools.evaluation.tasks.audio import log_mel, speak
 from tools.evaluation.tasks.decoding import Decoder, load_pair
@@ -35,9 +34,6 @@ GERMAN = "Der Zug an die Küste fährt am Mittag ab."
 STEPS = 8
 # A wrong axis or a lost mask gives about 10 dB or less. Quantized weights are the larger error.
 MIN_SQNR = {False: 25.0, True: 15.0}
-
-# Quantizing GPT-2's output layer leaves 12 dB, which would hide any fault in a softmax.
-KEEP_FLOAT = {"distilgpt2": [HEAD]}
 
 _SOFTMAX_OPS = {"Softmax", "Attention", "QAttention", "MultiHeadAttention", "GroupQueryAttention"}
 
@@ -127,8 +123,7 @@ def check(source: Path, run: Callable[[Path], Array], expected: Array, backend: 
         folder = Path(scratch)
         for path in source.glob("*.json"):
             shutil.copy(path, folder)
-        keep_float = KEEP_FLOAT.get(source.name, []) if quantize else []
-        reports = rewrite_all(source, folder, backend=backend, quantize=quantize, keep_float=keep_float)
+        reports = rewrite_all(source, folder, backend=backend, quantize=quantize)
         models = [onnx.load(path, load_external_data=False) for path in folder.glob("*.onnx")]
         seen = count_softmaxes([node for model in models for node in model.graph.node])
         seen += count_softmaxes([node for model in models for f in model.functions for node in f.node])

@@ -96,8 +96,14 @@ def _show(progress: Progress, bar: TaskID, study: str, row: str, done: int, tota
 
 
 def _record(path: Path, name: str, entry: dict[str, Any]) -> None:
-    """Replace one study's entry, and keep those of earlier runs."""
-    studies = {**(cells.read_stored(path) or {}).get("studies", {}), name: entry}
+    """Replace the rows that were run. The others stay, unless they are of another model or other examples."""
+    studies = (cells.read_stored(path) or {}).get("studies", {})
+    earlier = studies.get(name, {})
+    same = all(earlier.get(key) == entry[key] for key in ("model", "examples"))
+    rows = {**(earlier["rows"] if same else {}), **entry["rows"]}
+    studies[name] = entry | {
+        "rows": {row.name: rows[row.name] for row in STUDIES[name].rows if row.name in rows}
+    }
     cells.store(path, {"studies": {key: studies[key] for key in STUDIES if key in studies}}, indent=1)
 
 

@@ -11,7 +11,7 @@ import onnxlut
 from onnxlut.pipeline.rewriting import quantize_file
 from onnxlut.quantize.settings import Quantization
 from tools.evaluation.baselines import BASELINES, substitute
-from tools.evaluation.rows import HEAD, Row
+from tools.evaluation.rows import Row
 from tools.evaluation.runtime import graph_files, model_files
 
 _REPOSITORY = Path(__file__).parents[2]
@@ -71,7 +71,7 @@ class Builder:
 
         # The graph and fused rows go from the float file in one call, as a user's would. So the
         # graph row also shows that sharing the quantizer's output changes nothing.
-        in_one_call = row.backend != "op" or row.float_head
+        in_one_call = row.backend != "op" or row.no_divider
         reports = rewrite_all(
             self._export if in_one_call else self._weights(row),
             folder,
@@ -81,7 +81,7 @@ class Builder:
             overflow=row.overflow,
             sum_entries=row.sum_entries,
             quantize=row.quantized and in_one_call,
-            keep_float=[HEAD] if row.float_head else [],
+            no_divider=row.no_divider,
         )
         actions = [site.action for report in reports for site in report.sites]
         if "left" in actions or not actions:

@@ -53,8 +53,8 @@ def _label(row: Entry, study: Entry) -> str:
         parts.append(f"{row['sum_entries']} sums")
     if row["quantized"] != mostly_quantized(study):
         parts.append("quantized" if row["quantized"] else "float weights")
-    if row["float_head"]:
-        parts.append("output layer left float")
+    if row.get("no_divider"):
+        parts.append("no divider")
     return ", ".join(parts)
 
 

@@ -13,8 +13,8 @@ class Row:
     sum_entries: int | None = None
     backend: str = "op"
     quantized: bool = True
-    plain: bool = False  # ONNX Runtime's quantization with none of our guards.
-    float_head: bool = False
+    plain: bool = False  # ONNX Runtime's own arithmetic, per channel.
+    no_divider: bool = False
 
     @property
     def name(self) -> str:
@@ -28,8 +28,8 @@ class Row:
             parts.append(str(self.sum_entries))
         if self.plain:
             parts.append("plain")
-        if self.float_head:
-            parts.append("head")
+        if self.no_divider:
+            parts.append("no-divider")
         if self.backend != "op":
             parts.append(self.backend)
         return "-".join(parts if self.quantized else ["float", *parts])
@@ -37,12 +37,11 @@ class Row:
     @property
     def reference(self) -> "Row":
         """The row that this one's loss is measured against."""
-        if self.backend != "op":
-            return replace(self, backend="op")
-        return Row(quantized=self.quantized) if self.method and not self.float_head else FLOAT
+        if self.backend != "op" or self.no_divider:
+            return replace(self, backend="op", no_divider=False)
+        return Row(quantized=self.quantized) if self.method else FLOAT
 
 
-HEAD = "*lm_head*"
 PAPER_METHODS = ("rexp", "lut2d")
 METHODS = ("exp2", *PAPER_METHODS)
 
@@ -52,10 +51,11 @@ PLAIN = Row(plain=True)
 EXP2 = Row("exp2")
 GRAPH = Row("exp2", backend="graph")
 FUSED = Row("exp2", backend="fused")
+NO_DIVIDER = Row("exp2", no_divider=True)
 
 _DEFAULTS = [Row(method) for method in METHODS]
 _PUBLISHED = [Row(method, overflow="paper") for method in PAPER_METHODS]
-_CORE = [FLOAT, QUANTIZED, *_DEFAULTS, GRAPH, FUSED]
+_CORE = [FLOAT, QUANTIZED, PLAIN, *_DEFAULTS, GRAPH, FUSED, NO_DIVIDER]
 _WIDTHS = [replace(row, bits=bits) for row in (EXP2, *_PUBLISHED) for bits in (16, 4, 2)]
 
 
@@ -69,25 +69,25 @@ def _paper_cases(bits: int) -> list[Row]:
 
 
 LANGUAGE = [*_CORE, *_PUBLISHED, *_WIDTHS]
-TRANSLATION = [*LANGUAGE, PLAIN, *_on_float(EXP2, FUSED)]
-WHOLE_TRANSLATION = [FLOAT, QUANTIZED, EXP2, FUSED]
-SPEECH = [*_CORE, PLAIN]
-# Quantization alone costs a language model more than the tables do, and would hide them.
+TRANSLATION = [*LANGUAGE, *_on_float(EXP2, FUSED)]
+WHOLE_TRANSLATION = [FLOAT, QUANTIZED, EXP2, FUSED, NO_DIVIDER]
+SPEECH = _CORE
+# On float weights a perplexity is exact enough to show the smallest effect of a table.
 LONG_CONTEXT = [
     FLOAT,
     QUANTIZED,
     PLAIN,
     EXP2,
-    Row("exp2", float_head=True),
-    *_on_float(*(row for row in LANGUAGE if row.method), Row("index")),
+    FUSED,
+    NO_DIVIDER,
+    *_on_float(*(row for row in LANGUAGE if row.method and row != NO_DIVIDER), Row("index")),
 ]
 DETECTION = [
     *_CORE,
-    PLAIN,
     *_PUBLISHED,
     *_paper_cases(8),
     *_paper_cases(16),
     *map(Row, ("unnormalised", "eq2", "eq2plus", "index", "index8")),
     *_on_float(EXP2, FUSED, Row("rexp", 8, "paper", 512)),
 ]
-LARGE_DETECTION = [FLOAT, QUANTIZED, *_DEFAULTS, FUSED, *_paper_cases(8)]
+LARGE_DETECTION = [FLOAT, QUANTIZED, PLAIN, *_DEFAULTS, FUSED, NO_DIVIDER, *_paper_cases(8)]
