@@ -17,9 +17,9 @@ from models.recipes import build
 from tools.conformance import cases, command_line, verilog
 from tools.conformance.install import HOME, install
 from tools.conformance.jobs import Tensors, run_jobs, write_job
-from tools.conformance.verdicts import CLOSE, RUNTIMES, SAME, Array, Verdict, is_acceptable, judge
+from tools.conformance.verdicts import CLOSE, RUNTIMES, SAME, Array, Bound, Verdict, is_acceptable, judge
 
-_ROWS = (*cases.EXACT_ROWS, cases.MINILM, cases.MINILM_QUANTIZED)
+_ROWS = (*cases.EXACT_ROWS, *cases.OTHER_ROWS)
 _WORKERS = 2
 
 Column = dict[str, list[tuple[str, Verdict]]]  # By row: the name of each case, and its verdict on a feed.
@@ -31,7 +31,7 @@ class Job:
     folder: Path
     rows: list[str]  # The row that each feed counts toward.
     expected: list[Array]
-    original: Sequence[Array | None]
+    original: Sequence[Array | Bound | None]
 
 
 def _prepare(case: cases.Case, folder: Path) -> Job:
@@ -39,7 +39,8 @@ def _prepare(case: cases.Case, folder: Path) -> Job:
     onnx.save(case.model, folder / "model.onnx")
     feeds = [feed for _, feed in case.feeds]
     write_job(folder, case.model.graph.output[0].name, feeds)
-    original = _outputs(case.original, feeds) if case.original else [None for _ in feeds]
+    bounds = [Bound(case.function, feed["x"]) if case.function else None for feed in feeds]
+    original = _outputs(case.original, feeds) if case.original else bounds
     return Job(case.name, folder, [row for row, _ in case.feeds], _outputs(case.model, feeds), original)
 
 
@@ -96,7 +97,7 @@ def main(runtimes: tuple[str, ...], minilm: Path | None) -> None:
     with tempfile.TemporaryDirectory(dir=HOME) as work, ThreadPoolExecutor(_WORKERS) as pool:
         simulated = pool.submit(lambda: list(verilog.simulations(Path(work))))
         verified = pool.submit(lambda: list(command_line.checks(Path(work))))
-        every_case = chain(cases.softmax_cases(), cases.minilm_cases(minilm))
+        every_case = chain(cases.softmax_cases(), cases.no_divider_cases(), cases.minilm_cases(minilm))
         jobs = [_prepare(case, Path(work, str(number))) for number, case in enumerate(every_case)]
         columns = dict(zip(chosen, pool.map(lambda runtime: _column(runtime, jobs), chosen), strict=True))
     print(f"{len(jobs)} models and {sum(len(job.expected) for job in jobs)} feeds, against ONNX Runtime\n")

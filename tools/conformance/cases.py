@@ -12,9 +12,12 @@ import onnx.parser
 from numpy.typing import NDArray
 
 import onnxlut
+from onnxlut.arithmetic.floats.catalog import FUNCTIONS, Function
+from onnxlut.arithmetic.floats.samples import sample_floats
 from onnxlut.choices import BITS, METHODS
 from onnxlut.parity.feeds import read_feeds
 from onnxlut.parity.synthetic import synthetic_feeds
+from tools import small_models
 from tools.conformance.install import ROOT
 from tools.conformance.jobs import Tensors
 
@@ -29,6 +32,15 @@ LONG_WIDE = "Rows of 20,001 at 16 bits"
 HUGE_SUMS = "Rows of 150,001 at 16 bits"
 MINILM = "MiniLM, `--no-quantize`"
 MINILM_QUANTIZED = "MiniLM, quantized"
+MINILM_ORT = "MiniLM, `--no-scale-rows`"
+MINILM_NO_DIVIDER = "MiniLM, `--no-divider`"
+SMALL_NO_DIVIDER = "Small BERT and Llama, `--no-divider --no-quantize`"
+ORDINARY_FLOATS = "Each function of `--no-divider`"
+EXTREME_FLOATS = "The same on infinities, NaN and subnormals"
+OTHER_ROWS = (
+    *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER),
+    *(MINILM, MINILM_QUANTIZED, MINILM_ORT, MINILM_NO_DIVIDER),
+)
 EXACT_ROWS = (CONTROL, NARROW, WIDE, FLOAT_CARRY, LAYOUTS, NOT_FINITE, LONG_NARROW, LONG_WIDE, HUGE_SUMS)
 
 _DYNAMIC = "batch, heads, queries, keys"
@@ -43,6 +55,7 @@ class Case:
     model: onnx.ModelProto
     feeds: list[tuple[str, Tensors]]  # Each with its row.
     original: onnx.ModelProto | None = None  # For a whole model.
+    function: Function | None = None  # For one whose error is stated.
 
 
 def softmax_cases() -> Iterator[Case]:
@@ -72,10 +85,27 @@ def minilm_cases(folder: Path) -> Iterator[Case]:
     source = onnx.load(folder / "model.onnx")
     feeds = list(itertools.islice(read_feeds(_SENTENCES, source, folder / "tokenizer.json"), 3))
     feeds += synthetic_feeds(source, {"input_ids": (2, 48)}, count=1)
-    for row, quantize in (MINILM, False), (MINILM_QUANTIZED, True):
-        yield Case(
-            row, onnxlut.rewrite(source, quantize=quantize).model, [(row, feed) for feed in feeds], source
-        )
+    forms: dict[str, dict[str, Any]] = {MINILM: {"quantize": False}, MINILM_QUANTIZED: {}}
+    forms |= {MINILM_ORT: {"scale_rows": False}, MINILM_NO_DIVIDER: {"no_divider": True}}
+    for row, options in forms.items():
+        model = onnxlut.rewrite(source, check=False, **options).model
+        yield Case(row, model, [(row, feed) for feed in feeds], source)
+
+
+def no_divider_cases() -> Iterator[Case]:
+    x = sample_floats(4000)
+    for name, function in FUNCTIONS.items():
+        with np.errstate(all="ignore"):
+            sizes = abs(np.stack([x, function.exact(x.astype(np.float64))]))
+        ordinary = ((sizes > 1e-30) & (sizes < 1e30)).all(0)
+        feeds = [(ORDINARY_FLOATS, {"x": x[None, ordinary]}), (EXTREME_FLOATS, {"x": x[None]})]
+        model = onnxlut.rewrite(small_models.one_function(name), no_divider=True, check=False).model
+        yield Case(name, model, list(feeds), function=function)
+    for build in small_models.encoder, small_models.decoder:
+        source = build(layers=1)
+        model = onnxlut.rewrite(source, no_divider=True, quantize=False, check=False).model
+        padded = synthetic_feeds(source, {"input_ids": (2, 24)}, count=1)
+        yield Case(build.__name__, model, [(SMALL_NO_DIVIDER, feed) for feed in padded], source)
 
 
 def _case(name: str, source: onnx.ModelProto, feeds: list[tuple[str, NDArray[Any]]], **options: Any) -> Case:

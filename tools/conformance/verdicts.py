@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from onnxlut.arithmetic.floats.catalog import Function
 from tools.conformance import cases
 
 Array = NDArray[Any]
@@ -31,6 +32,8 @@ _KNOWN_LIMITS = {
     **{(row, "ncnn"): FAILS for row in cases.EXACT_ROWS if row != cases.CONTROL},
     (cases.NOT_FINITE, "mnn"): DIFFERS,
     (cases.NOT_FINITE, "opencv"): DIFFERS,
+    # Their Clip turns NaN into a number. MNN's Relu makes NaN of -inf, and OpenCV flushes subnormals.
+    **{(cases.EXTREME_FLOATS, name): DIFFERS for name in ("openvino", "tract", "mnn", "opencv")},
     # These two do integer arithmetic in float32, so above 2^24 they are exact only by luck.
     **{(row, name): DIFFERS for row in (cases.LONG_NARROW, cases.LONG_WIDE) for name in ("openvino", "mnn")},
     (cases.HUGE_SUMS, "openvino"): FAILS,
@@ -51,7 +54,24 @@ class Verdict:
         return KINDS.index(self.kind), self.loss
 
 
-def judge(expected: Array, found: Array | str, original: Array | None = None) -> Verdict:
+@dataclass(frozen=True)
+class Bound:
+    """A runtime may fuse a product and a sum, and so change a function's bits, but not its stated error."""
+
+    function: Function
+    x: Array
+
+    def judge(self, found: Array) -> Verdict:
+        with np.errstate(all="ignore"):
+            exact = self.function.exact(self.x.astype(np.float64))
+            near = np.isclose(found, exact, self.function.relative, self.function.absolute, equal_nan=True)
+            wrong = self.x[~near & (found != exact.astype(np.float32))]
+        if wrong.size:
+            return Verdict(DIFFERS, f"{wrong.size:,} values are past the stated error, as at {wrong[0]:.3g}")
+        return Verdict(CLOSE, "in bound")
+
+
+def judge(expected: Array, found: Array | str, original: Array | Bound | None = None) -> Verdict:
     """`original` is the output of the model before the rewrite, where the same bits cannot be asked."""
     if isinstance(found, str):
         return Verdict(FAILS, found)
@@ -59,6 +79,8 @@ def judge(expected: Array, found: Array | str, original: Array | None = None) ->
         return Verdict(FAILS, f"gave {found.dtype} {found.shape} for {expected.dtype} {expected.shape}")
     if found.tobytes() == expected.tobytes():
         return Verdict(SAME)
+    if isinstance(original, Bound):
+        return original.judge(found)
     if not np.isfinite(found).all():
         return Verdict(FAILS, "gave values that are not finite")
     if original is None:
