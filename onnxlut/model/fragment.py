@@ -14,6 +14,7 @@ from onnx import NodeProto, TensorProto
 from onnx_graphsurgeon.exporters.onnx_exporter import OnnxExporter
 
 from onnxlut.model.editor import Editor
+from onnxlut.model.protos import attributes
 from onnxlut.model.scope import Scope
 
 END = 2**63 - 1
@@ -33,6 +34,13 @@ class Fragment:
         name = self._editor.unique(f"{self._prefix}/{op_type}")
         operands = [self._variable(value) for value in inputs]
         self._graph.nodes.append(gs.Node(op_type, name, attributes, operands, [self._variable(name)], domain))
+        return name
+
+    def copy(self, node: NodeProto) -> str:
+        """The first output of a node like this one. The op may need the others, though nothing reads them."""
+        name = self.op(node.op_type, *node.input, domain=node.domain or None, **attributes(node))
+        others = (output and self._editor.unique(f"{name}/other") for output in node.output[1:])
+        self._graph.nodes[-1].outputs.extend(map(self._variable, others))
         return name
 
     def _variable(self, name: str) -> gs.Variable:

@@ -10,7 +10,6 @@ from onnx import NodeProto
 from onnxlut.arithmetic.softmax import Method
 from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.protos import attributes
 from onnxlut.model.scope import Scope, Scopes
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Diagnosis, Meter, SiteError, Tap, worst
@@ -65,8 +64,7 @@ class Op(ABC, Generic[S]):
 
     def exact(self, f: Fragment, site: S, facts: Facts) -> str:
         """The exact result. What a site's node reads stays in the graph for as long as this does."""
-        node = site.node
-        return f.op(node.op_type, *node.input, domain=node.domain or None, **attributes(node))
+        return f.copy(site.node)
 
     def taps(self, f: Fragment, site: S, facts: Facts) -> list[Tap]:
         """The values that `meter` takes, once the site is lowered."""

@@ -139,3 +139,14 @@ def test_tune_keeps_the_model_free_of_hard_ops():
     model = model_of("h = MatMul(x, w)  t = Tanh(h)  y = Softmax(t)", feeds[0], w=normal(8, 8))
     result = onnxlut.tune(model, feeds, no_divider=True, threads=1)
     assert result.passed and result.plan.no_divider and set(op_types(result.model)) <= PLAIN
+
+
+def test_verify_and_tune_take_integers_quantizers_and_log_softmax():
+    feeds = [{"a": np.arange(1, 30), "x": normal(4, 9, seed=seed)} for seed in range(3)]
+    text = """y = Div(a, k)  q, s, z = DynamicQuantizeLinear(x)  w = DequantizeLinear(q, s, z)
+        l = LogSoftmax(x)  p = Softmax(w)"""
+    model = model_of(text, feeds[0], "y p l", k=np.int64(3))
+    tuned = onnxlut.tune(model, feeds, no_divider=True, threads=1)
+    assert tuned.passed and not tuned.report.hard_ops
+    errors = onnxlut.verify(model, tuned.model, feeds).other_sites["math"]
+    assert [error.name for error in errors] == ["y", "q", "l"] and min(e.sqnr_db for e in errors) > 120

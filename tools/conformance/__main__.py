@@ -97,7 +97,9 @@ def main(runtimes: tuple[str, ...], minilm: Path | None) -> None:
     with tempfile.TemporaryDirectory(dir=HOME) as work, ThreadPoolExecutor(_WORKERS) as pool:
         simulated = pool.submit(lambda: list(verilog.simulations(Path(work))))
         verified = pool.submit(lambda: list(command_line.checks(Path(work))))
-        every_case = chain(cases.softmax_cases(), cases.no_divider_cases(), cases.minilm_cases(minilm))
+        every_case = chain(
+            cases.softmax_cases(), cases.function_cases(), cases.small_cases(), cases.minilm_cases(minilm)
+        )
         jobs = [_prepare(case, Path(work, str(number))) for number, case in enumerate(every_case)]
         columns = dict(zip(chosen, pool.map(lambda runtime: _column(runtime, jobs), chosen), strict=True))
     print(f"{len(jobs)} models and {sum(len(job.expected) for job in jobs)} feeds, against ONNX Runtime\n")

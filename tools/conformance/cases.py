@@ -31,15 +31,15 @@ LONG_NARROW = "Rows of 150,001 at 8 bits"
 LONG_WIDE = "Rows of 20,001 at 16 bits"
 HUGE_SUMS = "Rows of 150,001 at 16 bits"
 MINILM = "MiniLM, `--no-quantize`"
-MINILM_QUANTIZED = "MiniLM, quantized"
-MINILM_ORT = "MiniLM, `--no-scale-rows`"
+MINILM_QUANTIZED = "MiniLM, default"
+SMALL_ORT = "Small BERT, `--no-scale-rows`"
 MINILM_NO_DIVIDER = "MiniLM, `--no-divider`"
 SMALL_NO_DIVIDER = "Small BERT and Llama, `--no-divider --no-quantize`"
 ORDINARY_FLOATS = "Each function of `--no-divider`"
 EXTREME_FLOATS = "The same on infinities, NaN and subnormals"
 OTHER_ROWS = (
-    *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER),
-    *(MINILM, MINILM_QUANTIZED, MINILM_ORT, MINILM_NO_DIVIDER),
+    *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER, SMALL_ORT),
+    *(MINILM, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
 )
 EXACT_ROWS = (CONTROL, NARROW, WIDE, FLOAT_CARRY, LAYOUTS, NOT_FINITE, LONG_NARROW, LONG_WIDE, HUGE_SUMS)
 
@@ -86,13 +86,13 @@ def minilm_cases(folder: Path) -> Iterator[Case]:
     feeds = list(itertools.islice(read_feeds(_SENTENCES, source, folder / "tokenizer.json"), 3))
     feeds += synthetic_feeds(source, {"input_ids": (2, 48)}, count=1)
     forms: dict[str, dict[str, Any]] = {MINILM: {"quantize": False}, MINILM_QUANTIZED: {}}
-    forms |= {MINILM_ORT: {"scale_rows": False}, MINILM_NO_DIVIDER: {"no_divider": True}}
+    forms |= {MINILM_NO_DIVIDER: {"no_divider": True}}
     for row, options in forms.items():
         model = onnxlut.rewrite(source, check=False, **options).model
         yield Case(row, model, [(row, feed) for feed in feeds], source)
 
 
-def no_divider_cases() -> Iterator[Case]:
+def function_cases() -> Iterator[Case]:
     x = sample_floats(4000)
     for name, function in FUNCTIONS.items():
         with np.errstate(all="ignore"):
@@ -101,11 +101,16 @@ def no_divider_cases() -> Iterator[Case]:
         feeds = [(ORDINARY_FLOATS, {"x": x[None, ordinary]}), (EXTREME_FLOATS, {"x": x[None]})]
         model = onnxlut.rewrite(small_models.one_function(name), no_divider=True, check=False).model
         yield Case(name, model, list(feeds), function=function)
-    for build in small_models.encoder, small_models.decoder:
+
+
+def small_cases() -> Iterator[Case]:
+    no_divider: dict[str, Any] = {"no_divider": True, "quantize": False}
+    forms = [(SMALL_NO_DIVIDER, build, no_divider) for build in (small_models.encoder, small_models.decoder)]
+    for row, build, options in (*forms, (SMALL_ORT, small_models.encoder, {"scale_rows": False})):
         source = build(layers=1)
-        model = onnxlut.rewrite(source, no_divider=True, quantize=False, check=False).model
         padded = synthetic_feeds(source, {"input_ids": (2, 24)}, count=1)
-        yield Case(build.__name__, model, [(SMALL_NO_DIVIDER, feed) for feed in padded], source)
+        model = onnxlut.rewrite(source, check=False, **options).model
+        yield Case(build.__name__, model, [(row, feed) for feed in padded], source)
 
 
 def _case(name: str, source: onnx.ModelProto, feeds: list[tuple[str, NDArray[Any]]], **options: Any) -> Case:

@@ -39,7 +39,8 @@ def _over_rows(e: FloatEmitter, site: NormSite) -> Results:
 def _share(e: FloatEmitter, site: NormSite) -> Operand:
     """A gain tells the row's length where inference has lost it, unless the gain is itself broadcast."""
     gain = e.fact(site.gain)
-    lengths = [gain.size(axis) or 1 for axis in site.axes] if max(site.axes) < 0 else [1]
+    lost = max(site.axes) < 0 and not all(map(e.fact(site.source).size, site.axes))
+    lengths = [gain.size(axis) or 1 for axis in site.axes] if lost else [1]
     return 1 / math.prod(lengths) if min(lengths) > 1 else e.share(site.source, site.axes)
 
 

@@ -167,3 +167,22 @@ def test_a_double_keeps_its_precision_or_its_divider():
 )
 def test_what_cannot_be_shown_safe_is_left(text, words):
     assert_left(model_of(text, FEED, opset=18, **WEIGHTS), words)
+
+
+def test_4_bit_weights_meet_float_activations():
+    feed, rng = {"x": normal(5, 32)}, np.random.default_rng(0)
+    weights = {"w": rng.integers(0, 256, (8, 1, 16), np.uint8), "s": abs(normal(8))}
+    text = "y = com.microsoft.MatMulNBits<K = 32, N = 8, block_size = 32, accuracy_level = {}>(x, w, s)"
+    quantizing, plain = (model_of(text.format(level), feed, **weights) for level in (4, 0))
+    assert [rewritten(m).report.hard_ops for m in (quantizing, plain)] == [{"MatMulNBits": 1}, {}]
+    result = rewritten(quantizing, no_divider=True)
+    assert not result.report.hard_ops
+    np.testing.assert_array_equal(run(result.model, feed)[0], run(plain, feed)[0])
+
+
+def test_a_quotient_that_leaves_a_loop_is_exact():
+    body = """body = b (int64 i, bool go, float[?] a) => (bool on, float[?] q) {
+        on = Identity(go)  q = Div(a, d) }"""
+    feed = {"x": np.arange(0, 41 * 41_000, 41 * 41, dtype=np.float32)}
+    model = model_of(f"l = Loop(twice, , x) <{body}>  y = Floor(l)", feed, twice=np.int64(2), d=41.0)
+    assert_divider_free(model, feed, rtol=0, atol=0)
