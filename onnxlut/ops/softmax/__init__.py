@@ -17,6 +17,7 @@ from onnxlut.ops.measuring import Diagnosis, Meter, SiteError, Tap
 from onnxlut.ops.op import Matcher, Op, Role
 from onnxlut.ops.softmax import advice, custom_op, look_alikes, others, plain, spelled, standard_ops
 from onnxlut.ops.softmax.meter import RowMeter
+from onnxlut.ops.softmax.rankings import rank_by_scores
 from onnxlut.ops.softmax.readers import nan_guard
 from onnxlut.ops.softmax.site import SoftmaxSite
 
@@ -46,6 +47,10 @@ class Softmax(Op[SoftmaxSite]):
 
     def lower(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
         f, method, editor = lowering.fragment(site), choice.method, lowering.editor
+        if site.readers.rankings.keys() - lowering.taken:
+            ranked = [s for s in lowering.sites if isinstance(s, SoftmaxSite) and s.readers.rankings]
+            rank_by_scores(lowering, ranked)
+            lowering.taken.update(*(s.readers.rankings for s in ranked))
         x = to_float32(f, site.source, site.element_type)
         if choice.backend == "graph":
             y = standard_ops.lower(f, x, site, method, lowering.carry, lowering.tables.stored)

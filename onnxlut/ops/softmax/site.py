@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from onnxlut.arithmetic.softmax.primitives import MAX_ROW_LENGTH
 from onnxlut.model.facts import Facts
 from onnxlut.ops.site import INFER_SHAPES, SPELLED_OUT, Obstacle, Site, SiteReport
-from onnxlut.ops.softmax.readers import LOGARITHM, feeds_a_logarithm
+from onnxlut.ops.softmax.readers import Readers, find_readers
 from onnxlut.ops.softmax.roles import role
 
 SPELLED_OPS: tuple[str, ...] = ("Exp", "ReduceSum", "Div")
@@ -18,6 +18,7 @@ class SoftmaxSite(Site):
 
     attention: bool = False
     masks: list[str] = field(default_factory=list)
+    readers: Readers = field(default_factory=Readers)
 
     @property
     def ops(self) -> tuple[str, ...]:
@@ -36,6 +37,10 @@ def described(site: SoftmaxSite, facts: Facts) -> SoftmaxSite:
     if site.axis == -1 or (site.dims and site.axis == len(site.dims) - 1):
         site.axis, site.flatten = -1, False
     site.obstacle = site.obstacle or _obstacle(site)
+    try:
+        site.readers = site.readers if site.obstacle else find_readers(site, facts)
+    except Obstacle as obstacle:
+        site.obstacle = obstacle
     return site
 
 
@@ -43,8 +48,6 @@ def _obstacle(site: SoftmaxSite) -> Obstacle | None:
     length = math.prod(size for size in site.row_dims if isinstance(size, int))
     if site.element_type is None:
         return Obstacle("its element type is unknown", INFER_SHAPES)
-    if feeds_a_logarithm(site):
-        return Obstacle("a Log reads it, and the tables round small probabilities to 0", LOGARITHM[1])
     if length > MAX_ROW_LENGTH:
         return Obstacle(
             f"its rows have {length:,} elements, over the limit of {MAX_ROW_LENGTH:,}",
