@@ -1,19 +1,20 @@
-"""Raising an old model to opset 9, 10 or 11.
+"""Raising an old model to opset 9, 10 or 11. Each node computes what it did, or the model is refused.
 
 ONNX's converter drops metadata and changes what Resize computes, and few ops changed, so they are here.
+The others only gained types, negative axes, or attributes whose defaults are what they did before.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
-from onnx import FunctionProto, ModelProto, NodeProto, TensorProto, helper
+from onnx import FunctionProto, ModelProto, NodeProto, TensorProto
 
 from onnxlut.errors import InputError
 from onnxlut.model.editor import Editor
 from onnxlut.model.facts import Facts
-from onnxlut.model.fragment import Fragment
-from onnxlut.model.protos import attribute, domain_of, opset_of
+from onnxlut.model.fragment import END, Fragment
+from onnxlut.model.protos import attribute, attributes, domain_of, opset_of, optional
 from onnxlut.model.scope import Scope, Scopes, node_name
 
 
@@ -21,10 +22,26 @@ class _Upgrade:
     """One node on its way up."""
 
     def __init__(self, node: NodeProto, scope: Scope, editor: Editor, facts: Facts) -> None:
-        self.node = NodeProto()
+        self.was, self.node = node.op_type, NodeProto()
         self.node.CopyFrom(node)
         self.scope, self.facts = scope, facts
-        self.constant = Fragment(editor, scope, node_name(node)).constant
+        self.f = Fragment(editor, scope, node_name(node))
+        self.result = ""  # Set where new nodes take this one's place.
+
+    def nodes(self) -> list[NodeProto]:
+        if self.result:
+            nodes = self.f.finish({self.node.output[0]: self.result})
+            nodes[-1].name = self.node.name
+            return nodes
+        while self.node.input and not self.node.input[-1]:
+            self.node.input.pop()
+        return [self.node]
+
+    def number(self, name: str, default: float | None = None) -> str:
+        """An attribute as a constant of the data's type."""
+        if (value := attribute(self.node, name, default)) is None:
+            self.refuse(f"it has no {name}")
+        return self.f.constant(value, self.data_type)
 
     def take(self, name: str, default: Any = None) -> Any:
         value = attribute(self.node, name, default)
@@ -37,15 +54,16 @@ class _Upgrade:
         value = self.take(name)
         if value is not None and as_list:
             value = [value]
-        self.node.input.append("" if value is None else self.constant(value, element_type))
+        with np.errstate(over="ignore"):  # A bound past float16's range is as good as none.
+            self.node.input.append("" if value is None else self.f.constant(value, element_type))
 
     @property
     def data_type(self) -> int:
         return self.facts.float_type(self.scope, self.node.input[0]) or TensorProto.FLOAT
 
-    def refuse(self, why: str) -> None:
+    def refuse(self, why: str) -> NoReturn:
         raise InputError(
-            f"cannot raise the opset past {self.node.op_type} {node_name(self.node)!r}: {why}. "
+            f"cannot raise the opset past {self.was} {node_name(self.node)!r}: {why}. "
             "Export at opset 11 or newer, or use --backend op --no-quantize"
         )
 
@@ -68,16 +86,26 @@ def _dropout(u: _Upgrade) -> None:
 
 
 def _resize(u: _Upgrade) -> None:
-    """Spell out what opset 10 did by default: asymmetric coordinates, and rounding towards the source."""
-    scales = u.facts(u.scope, u.node.input[1]).value
-    rounding = "floor"
-    if attribute(u.node, "mode", b"nearest") == b"nearest" and scales is not None and (scales < 1).any():
-        if (scales > 1).any():
-            u.refuse("it both shrinks and grows")
-        rounding = "ceil"
-    u.node.input.insert(1, u.constant(np.zeros(0), TensorProto.FLOAT))
-    u.node.attribute.append(helper.make_attribute("coordinate_transformation_mode", "asymmetric"))
-    u.node.attribute.append(helper.make_attribute("nearest_mode", rounding))
+    """Opset 10 has asymmetric coordinates, and rounds up along axes that shrink and down along the others."""
+    (x, scales), f, mode = optional(u.node.input, 2), u.f, attributes(u.node).get("mode", "nearest")
+
+    def resized(data: str, by: str, rounding: str) -> str:
+        region = f.constant(np.zeros(0), TensorProto.FLOAT)
+        settings = {"mode": mode, "coordinate_transformation_mode": "asymmetric", "nearest_mode": rounding}
+        return f.op("Resize", data, region, by, domain=None, **settings)
+
+    known = u.facts(u.scope, scales).value
+    if mode != "nearest" or u.was == "Upsample" or (known is not None and (known >= 1).all()):
+        u.result = resized(x, scales, "floor")
+    elif known is not None and (known <= 1).all():
+        u.result = resized(x, scales, "ceil")
+    else:
+        half, one, two = (f.constant(number, TensorProto.FLOAT) for number in (0.5, 1, 2))
+        shrinks, shrunk = f.op("Less", scales, one), resized(x, f.op("Min", scales, one), "ceil")
+        # ONNX Runtime skips a Resize that keeps the shape, as growing by a little does. Doubling the
+        # axes that shrank, and halving them again, keeps it from skipping where it did not before.
+        grown = resized(shrunk, f.op("Where", shrinks, two, scales), "floor")
+        u.result = resized(grown, f.op("Where", shrinks, half, one), "floor")
 
 
 def _clip(u: _Upgrade) -> None:
@@ -94,9 +122,62 @@ def _rename(op_type: str) -> Callable[[_Upgrade], None]:
     return lambda u: setattr(u.node, "op_type", op_type)
 
 
+def _mean_variance(u: _Upgrade) -> None:
+    if u.take("normalize_variance", 1) != 1:
+        u.refuse("normalize_variance=0 has no newer form")
+    axes = [0, 1, 2, 3] if u.take("across_channels", 0) else [0, 2, 3]
+    u.result = u.f.op(u.was, u.node.input[0], axes=axes)
+
+
+def _affine(u: _Upgrade) -> None:
+    u.result = u.f.op("Add", u.f.op("Mul", u.node.input[0], u.number("alpha", 1.0)), u.number("beta", 0.0))
+
+
+def _scale(u: _Upgrade) -> None:
+    u.result = u.f.op("Mul", u.node.input[0], u.number("scale", 1.0))
+
+
+def _image_scaler(u: _Upgrade) -> None:
+    _scale(u)
+    if bias := attribute(u.node, "bias", []):
+        u.result = u.f.op("Add", u.result, u.f.constant(np.reshape(bias, (-1, 1, 1)), u.data_type))
+
+
+def _scaled(op_type: str) -> Callable[[_Upgrade], None]:
+    def step(u: _Upgrade) -> None:
+        inner = u.f.op(op_type, u.f.op("Mul", u.node.input[0], u.number("beta")))
+        u.result = u.f.op("Mul", inner, u.number("alpha"))
+
+    return step
+
+
+def _crop(u: _Upgrade) -> None:
+    border, size = attribute(u.node, "border", []), attribute(u.node, "scale", [])
+    if len(border) != 4 or len(size) not in (0, 2) or min(border + size) < 0:
+        u.refuse("it needs a border of four sizes, and a scale of two or none")
+    left, top, right, bottom = border
+    ends = [min(top + size[0], END), min(left + size[1], END)] if size else [-bottom or END, -right or END]
+    u.result = u.f.op("Slice", u.node.input[0], u.f.ints(top, left), u.f.ints(*ends), u.f.ints(2, 3))
+
+
+# Experimental ops, which ONNX dropped and ONNX Runtime takes up to opset 9.
+_DROPPED: dict[str, Callable[[_Upgrade], None]] = {
+    "Affine": _affine,
+    "Crop": _crop,
+    "DynamicSlice": _rename("Slice"),
+    "ImageScaler": _image_scaler,
+    "ParametricSoftplus": _scaled("Softplus"),
+    "Scale": _scale,
+    "ScaledTanh": _scaled("Tanh"),
+    **dict.fromkeys(
+        ("ConstantFill", "GivenTensorFill", "GRUUnit"), lambda u: u.refuse("opset 10 dropped it")
+    ),
+}
 # What to do on reaching each opset.
 _STEPS: dict[tuple[int, str], Callable[[_Upgrade], None]] = {
+    **{(10, op_type): step for op_type, step in _DROPPED.items()},
     (9, "BatchNormalization"): _batch_norm,
+    (9, "MeanVarianceNormalization"): _mean_variance,
     (9, "Scan"): lambda u: u.refuse("it lost its batch axis in opset 9"),
     (9, "Upsample"): lambda u: u.to_input("scales", TensorProto.FLOAT),
     (10, "Dropout"): _dropout,
@@ -108,22 +189,20 @@ _STEPS: dict[tuple[int, str], Callable[[_Upgrade], None]] = {
     (11, "Resize"): _resize,
     (11, "Scatter"): _rename("ScatterElements"),
 }
-_CHANGED = {op_type for _, op_type in _STEPS}
 
 
 def raise_opset(model: ModelProto, target: int) -> None:
+    """Raises an `InputError`, with nothing changed, if a node has no newer form."""
     scopes = Scopes(model)
     editor, facts = Editor(scopes), Facts(scopes)
+    upgraded = []
     for scope in scopes:
+        versions = range(scope.opset + 1, target + 1)
         for node in scope.nodes:
-            if node.op_type in _CHANGED and not domain_of(node) and node.input:
-                upgrade = _Upgrade(node, scope, editor, facts)
-                for version in range(scope.opset + 1, target + 1):
-                    if step := _STEPS.get((version, upgrade.node.op_type)):
-                        step(upgrade)
-                while not upgrade.node.input[-1]:
-                    upgrade.node.input.pop()
-                editor.replace(scope, node, [upgrade.node])
+            if not domain_of(node) and any((version, node.op_type) in _STEPS for version in versions):
+                upgraded.append((scope, node, _upgraded(_Upgrade(node, scope, editor, facts), versions)))
+    for scope, node, nodes in upgraded:
+        editor.replace(scope, node, nodes)
     editor.commit()
     owners: list[ModelProto | FunctionProto] = [model, *model.functions]
     for owner in owners:
@@ -132,3 +211,16 @@ def raise_opset(model: ModelProto, target: int) -> None:
                 entry.version = max(entry.version, target)
     if opset_of(model) is None:
         model.opset_import.add(domain="", version=target)
+
+
+def _upgraded(u: _Upgrade, versions: range) -> list[NodeProto]:
+    if not (u.node.input and u.node.output) and not u.was.endswith("Fill"):
+        u.refuse("it lacks an input or an output")
+    for entry in u.node.attribute:
+        # Those that become inputs, or decide the new form, have to be known here.
+        if entry.ref_attr_name and entry.name not in ("axis", "epsilon", "momentum", "ratio"):
+            u.refuse(f"each call of its function gives it another {entry.name}")
+    for version in versions:
+        if step := _STEPS.get((version, u.node.op_type)):
+            step(u)
+    return u.nodes()
