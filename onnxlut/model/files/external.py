@@ -1,11 +1,14 @@
 """Following a tensor's reference to a data file, without letting it reach other files."""
 
+import math
+import re
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
-from onnx import TensorProto
+from onnx import TensorProto, helper
 
 from onnxlut.errors import InputError
 from onnxlut.model.files.weights import FileSlice
+from onnxlut.model.protos import type_name
 
 
 def locate(tensor: TensorProto, model_path: Path | None) -> FileSlice:
@@ -20,15 +23,29 @@ def locate(tensor: TensorProto, model_path: Path | None) -> FileSlice:
     size = path.stat().st_size
     try:
         offset = int(entries.get("offset", 0))
-        length = int(entries.get("length", size - offset))
+        length = int(entries.get("length", 0))
     except ValueError:
         raise InputError(f"{model_path}: tensor {tensor.name!r} has a bad offset or length") from None
+    length = length or _length(tensor, model_path)
     if offset < 0 or length < 0 or offset + length > size:
         raise InputError(
             f"external data file {path} is truncated: it has {size:,} bytes, and tensor {tensor.name!r} "
             f"wants {length:,} at offset {offset:,}"
         )
     return FileSlice(path, offset, length)
+
+
+def _length(tensor: TensorProto, model_path: Path) -> int:
+    """`length` may be left out or 0, and other tensors may follow in the file, so the shape has to tell."""
+    name = TensorProto.DataType.Name(tensor.data_type) if type_name(tensor.data_type) else "UNDEFINED"
+    if name in ("UNDEFINED", "STRING") or any(size < 0 for size in tensor.dims):
+        raise InputError(
+            f"{model_path}: tensor {tensor.name!r} has no length, and its type and shape give none"
+        )
+    # Types of under a byte are packed.
+    packed = re.fullmatch(r"(?:U?INT|FLOAT)([2-7])(?:E\w+)?", name)
+    bits = int(packed[1]) if packed else 8 * helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
+    return -(-math.prod(tensor.dims) * bits // 8)
 
 
 def _data_file(location: str, model_path: Path) -> Path:
