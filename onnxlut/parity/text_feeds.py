@@ -12,8 +12,9 @@ from onnx import ModelProto
 
 from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.text import read_json, read_lines
+from onnxlut.parity.caches import Caches
 from onnxlut.parity.embeddings import find_embeddings
-from onnxlut.parity.interface import Feed, Port, input_ports
+from onnxlut.parity.interface import Feed, Port
 from onnxlut.parity.shapes import CACHE_SWITCH, Shapes, Sizes, is_cache
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ DEFAULT_LONGEST = 512
 
 def text_feeds(path: Path, tokenizer: Path, model: ModelProto, shapes: Shapes) -> Iterator[Feed]:
     """One line a feed. With a shape, running text is cut into windows of that shape instead."""
-    ports, longest = input_ports(model), find_embeddings(model).positions
+    ports, longest = Caches(model).ports(shapes), find_embeddings(model).positions
     ids = _token_port(ports)
     batch, length = (size if isinstance(size, int) else None for size in ids.dims or (None, None))
     if shapes:
