@@ -11,6 +11,7 @@ from onnxlut.model.editor import OUR_PREFIX
 from onnxlut.model.protos import FLOAT_TYPES, op_name
 from onnxlut.model.scope import Scope, ScopeKey, Scopes
 from onnxlut.model.uses import Uses
+from onnxlut.quantize.candidates import is_quantized_op
 from onnxlut.quantize.constants import is_wrapper
 
 LARGE_BYTES = 16 << 10
@@ -57,6 +58,8 @@ def _reason(scope: Scope, name: str, uses: Uses) -> str:
     if not readers:
         return "are read by no op"
     ops = " and ".join(sorted({op_name(use.node) for use in readers})[:_NAMES_SHOWN])
+    if all(is_quantized_op(use.node) for use in readers):
+        return f"go with weights that are already quantized, in {ops}"
     if all(use.node.op_type in ("MatMul", "Gemm") and use.slot == 0 for use in readers):
         return f"are the first operand of {ops}, and only the second is quantized"
     return f"are read by {ops}, in a way that has no 8-bit form here"

@@ -101,14 +101,14 @@ def is_quantized(model: ModelProto) -> bool:
     stored = (tensor for graph in graphs for tensor in graph.initializer if len(tensor.dims) > 1)
     if any(tensor.data_type == TensorProto.INT8 for tensor in stored):
         return True
-    for scope in Scopes(model) if any(map(_is_quantized_op, all_nodes(model))) else ():
-        for node in filter(_is_quantized_op, scope.nodes):
+    for scope in Scopes(model) if any(map(is_quantized_op, all_nodes(model))) else ():
+        for node in filter(is_quantized_op, scope.nodes):
             if node.op_type not in _CONVERTING or any(map(scope.is_constant, node.input[:1])):
                 return True
     return False
 
 
-def _is_quantized_op(node: NodeProto) -> bool:
+def is_quantized_op(node: NodeProto) -> bool:
     named = node.op_type in _QUANTIZED_OPS or any(word in node.op_type for word in _QUANTIZED_WORDS)
     return named and domain_of(node) in ("", MICROSOFT)
 

@@ -10,6 +10,7 @@ from onnxlut.model.flow import Flow, flow
 from onnxlut.model.matching import scalar
 from onnxlut.model.uses import Use, Uses
 from onnxlut.quantize.candidates import Candidate
+from onnxlut.quantize.constants import Array
 
 _MOVES = Flow.MOVE | Flow.JOIN
 _ARITHMETIC = _MOVES | Flow.SCALE | Flow.SHIFT | Flow.MASK | Flow.BOUND
@@ -41,11 +42,20 @@ def not_learned(c: Candidate, uses: Uses, facts: Facts) -> str | None:
     direct = [use for use in _readers(c, uses, _MOVES) if not flow(use.node) & _MOVES]
     if direct and all(_squares(use, facts) for use in direct):
         return "give a power spectrum, as a DFT matrix does"
-    if c.node.op_type == "Gather" and any(
-        node.op_type in ("Mul", "RotaryEmbedding") for _, node, _ in direct
-    ):
-        return "are a table of sines or cosines" if 0.99 < np.abs(c.weight.load()).max() <= 1 else None
+    if c.node.op_type == "Gather" and any(map(_rotates, direct)) and _like_sines(c.weight.load()):
+        return "are a table of sines or cosines"
     return None
+
+
+def _rotates(use: Use) -> bool:
+    scales = use.node.op_type == "Mul" and not any(map(use.scope.is_constant, use.node.input))
+    return scales or use.node.op_type == "RotaryEmbedding"
+
+
+def _like_sines(table: Array) -> bool:
+    """They reach 1. Long-context models scale them, but all frequencies still agree at position 0."""
+    peak = np.abs(table).max()
+    return bool(0.99 < peak <= 1 or (0.8 < peak < 2 and np.ptp(table[0]) == 0))
 
 
 def is_ranked(c: Candidate, uses: Uses) -> bool:
