@@ -65,7 +65,7 @@ static OrtStatus *read_tables(Softmax *self, const OrtKernelInfo *info) {
     if (!self->sum_table) return lut_error("out of memory for sum_table");
     LUT_TRY(lut_read_table(info, "exp_table", exp_count, largest, exp_table));
     LUT_TRY(lut_read_table(info, "sum_table", sum_count, largest, self->sum_table));
-    const size_t columns = method == LUT_LUT2D ? sum_count / LUT_LEVELS : sum_count;
+    const size_t columns = lut_quotient(sum_count, method == LUT_LUT2D ? LUT_LEVELS : 1);
     if (method == LUT_LUT2D) LUT_TRY(store_by_column(self, columns));
     lut_prepare(&self->tables, (LutMethod)method, width, shift, exp_table, exp_count,
                 self->sum_table, columns);
