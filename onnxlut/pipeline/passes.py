@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from onnxlut.model.functions import specialize
-from onnxlut.model.protos import opset_of
+from onnxlut.model.protos import all_nodes, opset_of
 from onnxlut.ops import kinds, ops_of
 from onnxlut.ops.op import Role
 from onnxlut.pipeline import selection, shaping, sites, weights
@@ -71,6 +71,11 @@ def _sum_up(job: Job, opset_before: int | None) -> None:
     if opset_before not in (None, opset):
         report.notices.append(
             f"Raised the opset from {opset_before} to {opset}, the oldest with the ops needed."
+        )
+    if job.plan.no_divider and any(node.op_type == "MatMulNBits" for node in all_nodes(job.model.proto)):
+        report.notices.append(
+            "MatMulNBits keeps its weights, and its kernel is still ONNX Runtime's, which onnxlut has not "
+            "checked for divisions."
         )
     if near:
         report.notices.append(

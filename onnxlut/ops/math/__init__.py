@@ -43,9 +43,11 @@ class Math(FloatOp[Site]):
         node = HardNode(e, lowering.facts, Constants(lowering.model, lowering.facts))
         if len(site.node.output) == 1 and (value := node.constant(site.output)) is not None:
             return {site.output: e.f.constant(value, element_type(value), "folded")}
+        if site.node.op_type == "MatMulNBits":
+            lowering.notice(quantizers.FLOAT_ACTIVATIONS)
         if node.is_integral:
             return integers.compute(node)
         return _RULES[domain_of(site.node), site.node.op_type](node)
 
     def method(self, site: Site, choice: Choice) -> str:
-        return "sums and products"
+        return "float arithmetic" if "Softmax" in site.form else site.node.op_type

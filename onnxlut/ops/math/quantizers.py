@@ -16,6 +16,10 @@ from onnxlut.ops.site import INFER_SHAPES, Obstacle
 
 UINT8 = TensorProto.UINT8
 _LEVEL_TYPES = (TensorProto.INT8, UINT8, TensorProto.INT16, TensorProto.UINT16)
+FLOAT_ACTIVATIONS = (
+    "MatMulNBits now takes float activations (accuracy_level 0), which is slower: at level 4 its kernel "
+    "divides to quantize them."
+)
 
 
 def _levels(node: HardNode, steps: Real, zero_point: Real | None, kind: int | None) -> Results:

@@ -176,7 +176,7 @@ def test_4_bit_weights_meet_float_activations():
     quantizing, plain = (model_of(text.format(level), feed, **weights) for level in (4, 0))
     assert [rewritten(m).report.hard_ops for m in (quantizing, plain)] == [{"MatMulNBits": 1}, {}]
     result = rewritten(quantizing, no_divider=True)
-    assert not result.report.hard_ops
+    assert not result.report.hard_ops and "slower" in result.report.notices[0]
     np.testing.assert_array_equal(run(result.model, feed)[0], run(plain, feed)[0])
 
 
