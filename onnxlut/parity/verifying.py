@@ -23,6 +23,7 @@ from onnxlut.parity.synthetic import hidden_state_scales, synthetic_feeds
 from onnxlut.pipeline import genai
 from onnxlut.pipeline.job import Progress, silent
 from onnxlut.pipeline.record import read_record
+from onnxlut.pipeline.shaping.inputs import fix_inputs
 from onnxlut.runtime.others import open_runner
 from onnxlut.runtime.runners import Runner, on_disk, ort_runner
 
@@ -62,9 +63,13 @@ def verify(
     paths = [str(model.path) if model.path else None for model in (before, after)]
     result = VerifyResult(paths[0], paths[1], runtime, 0, inputs is None, record.plan if record else None, [])
 
+    # After `rewrite --shape`, only feeds of those shapes fit both models, and a cache cannot grow.
+    fixed = record.plan.shapes if record else {}
+    fix_inputs(before.proto.graph, fixed)
+    shapes = {name: sizes for name, sizes in (shapes or {}).items() if tuple(sizes) != fixed.get(name)}
     caches = Caches(before.proto)
     decoder = Decoder(before.proto, caches)
-    steps = decoder.steps(steps, result.synthetic)
+    steps = decoder.steps(steps, result.synthetic and not fixed)
     ignored: set[str] = set()
     feeds: Iterator[Feed] = (
         synthetic_feeds(before.proto, shapes or {}, scales=hidden_state_scales(before), steps=steps)

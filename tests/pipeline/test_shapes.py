@@ -121,3 +121,10 @@ def test_in_a_folder_a_name_need_fit_only_one_model(tmp_path):
     assert cli("rewrite", tmp_path / "in", "-o", tmp_path / "out", "--shape", "v=5").exit_code == 0
     assert recorded(onnx.load(tmp_path / "out/b.onnx"))["y"] == (5,)
     assert_refused(cli("rewrite", tmp_path / "in", "-o", tmp_path / "no", "--shape", "u=5"), "'u'")
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+def test_verify_makes_feeds_of_the_fixed_shapes(repeated):
+    shapes = {"x": (1, 3), "past": (4,)}
+    fixed = rewritten(parse(CACHED), shapes=shapes).model
+    assert onnxlut.verify(parse(CACHED), fixed, shapes=shapes if repeated else None).passed
