@@ -62,6 +62,7 @@ class SiteError:
     cut_off: bool = False  # On some feed, much of the error is in rows that the table gives up on.
     histogram: list[int] = field(default_factory=list)
     picture: Picture | None = field(default=None, repr=False)
+    sqnr_db_at_16_bits: float | None = None  # On the same rows, for a site with exp2 at 8 bits.
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,9 @@ class Diagnosis:
     cause: str
     advice: str
     urgent: bool = False
+    # A gentler remedy that only divides the error's energy by `gain`, to be told if that is enough.
+    gentler: str = ""
+    gain: float = 1.0
 
 
 def worst(errors: list[SiteError]) -> SiteError | None:
