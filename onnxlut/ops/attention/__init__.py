@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from onnxlut.arithmetic.softmax import Method, make_method
 from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
+from onnxlut.model.protos import attributes
 from onnxlut.model.scope import Scopes
 from onnxlut.ops.attention import fused, group_query, microsoft, standard
 from onnxlut.ops.attention.block import match_block
@@ -38,7 +39,7 @@ class Attention(Softmax):
 
     def _lower_block(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
         block = match_block(site, lowering.facts)
-        products = {id(block.product), id(block.mixing)}
+        products = {id(block.chain.product.node), id(block.chain.mixing.node)}
         if products & lowering.taken:
             raise Obstacle("it shares a product with other attention")
         lowering.taken |= products
@@ -49,8 +50,9 @@ class Attention(Softmax):
 
     def exact(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> str:
         block = match_block(site, facts)
-        y = f.op("MatMul", *block.mixing.input)
-        return f.transpose(y, *block.y_perm) if block.y_perm else y
+        mixing = block.chain.mixing.node
+        y = f.op(mixing.op_type, *mixing.input, domain=mixing.domain or None, **attributes(mixing))
+        return y if block.last is mixing else f.transpose(y, *block.y_perm or ())
 
     def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:
         if isinstance(site, GroupQuerySite):

@@ -7,10 +7,11 @@ from onnx import NodeProto
 
 from onnxlut.model.facts import Facts
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import ANY, match, op, scalar
+from onnxlut.model.matching import ANY, maker, match, op, scalar
 from onnxlut.model.propagation import axes_of
-from onnxlut.model.protos import attribute
+from onnxlut.model.protos import attribute, optional
 from onnxlut.model.scope import Scope
+from onnxlut.ops.attention.products import Factor
 
 _LONGEST_CHAIN = 8
 _REPEAT = op("Expand", op("Unsqueeze", ANY, name="unsqueeze"))
@@ -18,13 +19,18 @@ _REPEAT = op("Expand", op("Unsqueeze", ANY, name="unsqueeze"))
 
 @dataclass(frozen=True)
 class Operand:
-    """`scale * Transpose(name, perm)`, with any repeated heads taken once."""
+    """`scale * Transpose(name, perm)`, with any repeated heads taken once, and `added` last axes of 1."""
 
     name: str
     element_type: int | None
     scale: float = 1.0
     perm: tuple[int, ...] | None = None
     rank: int | None = None
+    added: int = 0
+
+
+def _is_qdq(node: NodeProto, op_type: str) -> bool:
+    return node.op_type == op_type and flow(node) == Flow.ROUND
 
 
 class Tracer:
@@ -32,7 +38,30 @@ class Tracer:
         self._scope, self._facts = scope, facts
 
     def scalar(self, name: str) -> float | None:
-        return scalar(self._scope, name, self._facts)
+        """The number in a constant, which may be quantized."""
+        node = maker(self._scope, name)
+        if node is None or not _is_qdq(node, "DequantizeLinear") or (levels := self._levels(node)) is None:
+            return scalar(self._scope, name, self._facts)
+        level = scalar(self._scope, node.input[0], self._facts)
+        return None if level is None else (level - levels[1]) * levels[0]
+
+    def _levels(self, node: NodeProto) -> tuple[float, float] | None:
+        """The step and zero point of a quantizer that has one of each."""
+        _, scale, zero_point = optional(node.input, 3)
+        step = scalar(self._scope, scale, self._facts)
+        zero = scalar(self._scope, zero_point, self._facts) if zero_point else 0
+        return None if step is None or zero is None else (step, zero)
+
+    def rounding_step(self, node: NodeProto) -> float | None:
+        """The step of the QDQ pair that the node is half of, if the pair gives back what it took."""
+        if _is_qdq(node, "QuantizeLinear"):
+            first, second = node, self._scope.only_reader(node.output[0])
+        else:
+            first, second = self._scope.producers.get(node.input[0], node), node
+        if not (second and _is_qdq(first, "QuantizeLinear") and _is_qdq(second, "DequantizeLinear")):
+            return None
+        levels = self._levels(first)
+        return abs(levels[0]) if levels and levels == self._levels(second) else None
 
     def factor(self, node: NodeProto, name: str) -> float | None:
         """What a Mul or Div by the constant `name` multiplies by."""
@@ -52,14 +81,16 @@ class Tracer:
         return not any(n in self._scope.readers or n in self._scope.outputs for n in node.output[1:] if n)
 
     def operand(
-        self, name: str, keep_leading: bool, heads: int | None = None, scales: bool = True
+        self, factor: Factor, keep_leading: bool, heads: int | None = None, scales: bool = True
     ) -> Operand:
         """With `keep_leading`, only what leaves the leading axes as they are is absorbed.
 
         Copies of heads are absorbed where they make up `heads`, the number that Q has.
         """
-        found = Operand(name, self._facts.float_type(self._scope, name), rank=self._rank(name))
-        for _ in range(_LONGEST_CHAIN):
+        name, rank = factor.name, len(factor.perm) if factor.perm else self._rank(factor.name)
+        rank = rank if factor.perm or rank is None else rank + factor.added
+        found = Operand(name, self._facts.float_type(self._scope, name), 1.0, factor.perm, rank, factor.added)
+        for _ in range(0 if factor.added else _LONGEST_CHAIN):
             node = self._scope.producer(found.name, "Mul", "Div", "Transpose", "Reshape")
             earlier = self._absorb(found, node, keep_leading, heads) if node else None
             if earlier is None or (earlier.scale != 1 and not scales):

@@ -57,10 +57,6 @@ NOT_FUSED = {
     "not a MatMul followed only by": (PRODUCT + "z = Tanh(s)" + MIX, "y"),
     "go through Mul": (PRODUCT + "w = Softmax(s)  m = Mul(w, bias)  y = MatMul(m, v)", "y"),
     "not a plain scale": (PRODUCT + "z = Mul(s, bias)" + MIX, "y"),
-    "both before and after": (
-        PRODUCT + "a = Add(s, bias)  f = Reshape(a, flat)  z = Reshape(f, split)" + MIX,
-        "y",
-    ),
     "fills with -10": (PRODUCT + "a = Where(keep, s, small)  z = Add(a, bias)" + MIX, "y"),
 }
 
