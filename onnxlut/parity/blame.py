@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from onnxlut.ops import lowerings
 from onnxlut.ops.measuring import Diagnosis
 from onnxlut.parity.gates import OutputGates
-from onnxlut.parity.result import VerifyResult
+from onnxlut.parity.metrics import NOTHING_COMPARED
+from onnxlut.parity.result import OutputParity, VerifyResult
 from onnxlut.parity.scoring import budget_used
 
 # Two errors that add in step make twice the sum of their energies; allow for chance on top.
@@ -18,30 +19,44 @@ _QUANTIZATION = Diagnosis(
 
 
 def explain(result: VerifyResult, gates: Mapping[str, OutputGates]) -> None:
-    """Fill in `blame` and `advice`."""
-    parts = _shares(result, gates)
+    """Fill in `blame` and `advice`. An output with nothing to compare says nothing about a cause."""
+    outputs = [output for output in result.outputs if output.metrics.fault != NOTHING_COMPARED]
+    parts = _shares(result, outputs, gates)
     largest_first = sorted(parts, key=lambda part: -parts[part])
-    total = budget_used(gates, {output.name: output.metrics for output in result.outputs})
+    total = budget_used(gates, {output.name: output.metrics for output in outputs}) if outputs else 0
     if result.passed:
         result.advice = _on_a_pass(result, total, largest_first)
         return
-    causes = [part for part in largest_first if parts[part] > 1]
-    if total > _EXPLAINED * sum(parts.values()):
-        causes.insert(0, _unexplained(result, result.runtime))
-    causes = causes or largest_first[:1] or [_unexplained(result, "ort")]
-    result.blame, result.advice = [part.cause for part in causes], [part.advice for part in causes]
-    if result.synthetic:
+    if not all(output.passed for output in outputs):
+        causes = [part for part in largest_first if parts[part] > 1]
+        if total > _EXPLAINED * sum(parts.values()):
+            causes.insert(0, _unexplained(result, result.runtime))
+        causes = causes or largest_first[:1] or [_unexplained(result, "ort")]
+        # What is left of the allowance once the parts that are not blamed have had theirs.
+        room = 1 - sum(share for part, share in parts.items() if part not in causes)
+        result.blame = [part.cause for part in causes]
+        result.advice = [
+            part.gentler if part.gentler and parts[part] / part.gain <= room else part.advice
+            for part in causes
+        ]
+    if len(outputs) < len(result.outputs):
+        result.advice.append(
+            "Give --inputs on which the original computes numbers, so that it can be compared."
+        )
+    elif result.synthetic:
         result.advice.append("Made-up inputs can be harsher than real ones: confirm this with --inputs.")
 
 
-def _shares(result: VerifyResult, gates: Mapping[str, OutputGates]) -> dict[Diagnosis, float]:
+def _shares(
+    result: VerifyResult, outputs: list[OutputParity], gates: Mapping[str, OutputGates]
+) -> dict[Diagnosis, float]:
     """For each part of the rewrite, how much of the gates' allowance it uses alone."""
-    parts = {_QUANTIZATION: {o.name: o.quantization for o in result.outputs if o.quantization}}
+    parts = {_QUANTIZATION: {o.name: o.quantization for o in outputs if o.quantization}}
     for kind in result.outputs[0].kinds:
         assert result.plan
         op, _ = lowerings(kind, result.plan.default.backend)[0]
         diagnosis = op.diagnose(result.other_sites.get(kind, result.sites), result.plan.default)
-        parts[diagnosis] = {output.name: output.kinds[kind] for output in result.outputs}
+        parts[diagnosis] = {output.name: output.kinds[kind] for output in outputs}
     return {part: budget_used(gates, metrics) for part, metrics in parts.items() if metrics}
 
 

@@ -9,6 +9,8 @@ import numpy as np
 from onnxlut.arithmetic.noise import decibels
 from onnxlut.parity.interface import Array, shape_text
 
+NOTHING_COMPARED = "the original gives only NaN on these inputs, so nothing was compared"
+
 _CHUNK = 1 << 18
 _HUGE = 1e30
 _MASK = -9999
@@ -131,12 +133,12 @@ class Accumulator:
 
     def result(self) -> Metrics:
         metrics = Metrics(worst_feed_sqnr_db=self._worst_feed, fault=self.fault)
-        if self._new_nan:
+        if self._skipped and not (self._compared or self._new_nan or self._new_inf or self.fault):
+            metrics.fault = NOTHING_COMPARED
+        elif self._new_nan:
             metrics.fault = f"it has {self._new_nan:,} NaN where the original has none"
         elif self._new_inf:
             metrics.fault = f"it has {self._new_inf:,} infinities that differ from the original's"
-        elif self._skipped and not self._compared:
-            metrics.fault = "the original gives only NaN on these inputs, so nothing was compared"
         if self._compared:
             norms = math.sqrt(self._signal) * math.sqrt(self._energy)
             metrics.sqnr_db = decibels(self._signal, self._noise)

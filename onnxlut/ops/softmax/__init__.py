@@ -93,7 +93,7 @@ class Softmax(Op[SoftmaxSite]):
         return RowMeter(site, choice)
 
     def diagnose(self, errors: list[SiteError], choice: Choice) -> Diagnosis:
-        return advice.diagnose(errors, choice.method)
+        return advice.diagnose(errors)
 
     def ladder(self, backend: str) -> list[Choice]:
         return [Choice(make_method(name, bits), backend) for name, bits in _LADDER]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from onnxlut.arithmetic.softmax import Method
+from onnxlut.arithmetic.softmax import Method, make_method
 from onnxlut.ops.measuring import Diagnosis, SiteError, worst
 from onnxlut.ops.softmax.site import SoftmaxSite
 
@@ -28,7 +28,7 @@ def cautions(site: SoftmaxSite, method: Method, carry: str) -> Iterator[str]:
         yield f"With --carry float, {method} is sure to give the same bits on rows of up to {longest:,}."
 
 
-def diagnose(errors: list[SiteError], method: Method) -> Diagnosis:
+def diagnose(errors: list[SiteError]) -> Diagnosis:
     if any(error.cut_off for error in errors):
         return _too_short(errors)
     site = worst(errors)
@@ -36,12 +36,22 @@ def diagnose(errors: list[SiteError], method: Method) -> Diagnosis:
     if site and site.fused:
         remedy = "Use --backend op, or let `onnxlut tune --backend fused` choose the sites to fuse"
         return Diagnosis("fused attention", f"8-bit attention is the cause{where}. {remedy}.")
-    if method.name != "exp2" or method.bits < 8:
-        remedy = "Use --method exp2 --bits 8"
-    else:
-        remedy = "Use --bits 16" if method.bits == 8 else "Allow more error"
-    advice = f"The tables are too coarse{where}. {remedy}, or leave that site with --exclude."
-    return Diagnosis("table precision", advice)
+    coarse = f"The tables are too coarse{where}."
+    if site is None or site.method not in (str(make_method("exp2", bits)) for bits in (8, 16)):
+        remedy = "Use --method exp2 --bits 8, or leave that site with --exclude."
+        return Diagnosis("table precision", f"{coarse} {remedy}")
+    return Diagnosis(
+        "table precision",
+        f"{coarse} Wider entries would not be enough: leave that site with --exclude, or allow more error.",
+        gentler=f"{coarse} Use --bits 16, or leave that site with --exclude.",
+        gain=min(_gain_at_16_bits(errors), _gain_at_16_bits([site])),
+    )
+
+
+def _gain_at_16_bits(errors: list[SiteError]) -> float:
+    levels = [(e.sqnr_db, e.sqnr_db_at_16_bits or e.sqnr_db) for e in errors if e.sqnr_db is not None]
+    now, then = (sum(10 ** (-level / 10) for level in column) for column in zip(*levels, strict=True))
+    return float(now / then)
 
 
 def _too_short(errors: list[SiteError]) -> Diagnosis:

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from onnxlut.arithmetic.noise import decibels
+from onnxlut.arithmetic.softmax import make_method
 from onnxlut.arithmetic.softmax.numpy_primitives import NumpyPrimitives
 from onnxlut.ops.lowering import Choice
 from onnxlut.ops.measuring import BINS_PER_OCTAVE, Array, Meter, Picture, Sample, SiteError
@@ -22,6 +24,9 @@ class RowMeter(Meter):
         self._fused, self._axis, self._flatten = choice.backend == "fused", site.axis, site.flatten
         self._drift = self._largest = 0.0
         self._past = 0
+        # Wider entries keep a row's tail but look scores up no more finely, so they do not always help.
+        self._wider = make_method("exp2", 16) if choice.method == make_method() and not self._fused else None
+        self._wider_noise = 0.0
         self._cut_off = False
         self._histogram = np.zeros(BINS, np.int64)
         self._picture: Picture | None = None
@@ -55,6 +60,9 @@ class RowMeter(Meter):
         if not self._fused:
             self._signal += float(np.square(exact).sum(dtype=np.float64))
             self._noise += float(np.square(exact - approximate).sum(dtype=np.float64))
+        if self._wider:
+            error = exact - self._wider.softmax(NumpyPrimitives(), scores)
+            self._wider_noise += float(np.square(error).sum(dtype=np.float64))
         # Squares would overlook a lost row that is long and flat, which is the kind that passes the table.
         misplaced = np.abs(exact - approximate).sum(1, dtype=np.float64)
         if method.overflow == "paper" and misplaced[past].sum() > misplaced.sum() * _LARGE_SHARE:
@@ -84,6 +92,7 @@ class RowMeter(Meter):
             cut_off=self._cut_off,
             histogram=self._histogram[:used].tolist(),
             picture=self._picture,
+            sqnr_db_at_16_bits=decibels(self._signal, self._wider_noise) if ran and self._wider else None,
         )
 
 
