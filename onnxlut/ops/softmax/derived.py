@@ -23,6 +23,7 @@ _SPREADING = {
     *("Pad", "Resize", "Upsample", "GridSample", "CumSum", "Mean", "ReduceProd", "Compress", "Trilu"),
     *("AveragePool", "GlobalAveragePool", "MaxPool", "GlobalMaxPool", "DepthToSpace", "SpaceToDepth"),
     *("Scatter", "ScatterElements", "ScatterND", "ReverseSequence", "Optional", "OptionalGetElement"),
+    *("Affine", "Scale", "Crop", "DynamicSlice"),
 }
 # Their results do not depend on how large the values are, or are no longer numbers.
 _BLIND = {

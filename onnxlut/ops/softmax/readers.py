@@ -115,7 +115,7 @@ def _magnifier(reading: Reading) -> str | None:
         # Data of either sign is raised only to whole powers, as in a norm or a GELU.
         may_be_root = value.stage is Stage.COMBINED if power is None else power < least
         return reads if may_be_root else None
-    if value.stage is not Stage.PURE:
+    if value.stage is Stage.MIXED:
         return None
     if kind in _COMPARISONS:
         threshold = reading.number(1 if reading.is_input(0) else 0)
@@ -128,7 +128,7 @@ def _magnifier(reading: Reading) -> str | None:
     tells_zeros = kind in ("NonZero", "Sign", "Ceil") or (
         kind == "Cast" and attribute(node, "to") == TensorProto.BOOL
     )
-    return reads if normalises or tells_zeros else None
+    return reads if tells_zeros or (normalises and value.stage is Stage.PURE) else None
 
 
 def _ranks(reading: Reading) -> bool:

@@ -61,6 +61,7 @@ def test_a_magnifier_is_seen_through_whatever_lies_before_it(before):
         "y = Greater(p, zero)",
         "y = Less(eps, p)",
         "y = NonZero(p)",
+        "m = Mul(p, x)  y = Equal(m, zero)",
         "y = Cast<to = 9>(p)",
         "y = LpNormalization<axis = 1, p = 1>(p)",
         "y = LayerNormalization(p, prior)",
