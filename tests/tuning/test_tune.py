@@ -3,7 +3,7 @@ import onnx
 import pytest
 
 import onnxlut
-from tests.support import assert_refused, cli, language_model, parse, token_feed
+from tests.support import assert_refused, cli, language_model, normal, op_types, parse, token_feed
 
 FEEDS = [token_feed(seed) for seed in range(4)]
 
@@ -75,3 +75,49 @@ def test_one_batch_is_split_and_one_row_is_refused(pair, tmp_path):
     assert_refused(cli("tune", pair[0], "--inputs", tmp_path / "one.npz"), "two or more feeds")
     assert_refused(cli("tune", pair[1], "--inputs", tmp_path / "one.npz"), "already rewritten")
     assert_refused(cli("tune", pair[0]), "--inputs")
+
+
+def microsoft_layers(op):
+    """Two fused nodes, whose weights quantization takes. The first has flat, long rows."""
+    weights = {f"w{i}": normal(16, 48, seed=i, scale=scale) for i, scale in enumerate((0.2, 0.3))}
+    weights |= {"b": normal(48, scale=0.1)}
+    call = {
+        "Attention": "[{0}] {1} = com.microsoft.Attention<num_heads = 2>(x, {2}, b)",
+        "MultiHeadAttention": """{1}p = MatMul(x, {2})  {1}q, {1}k, {1}v = Split<axis = 2>({1}p)
+            [{0}] {1} = com.microsoft.MultiHeadAttention<num_heads = 2>({1}q, {1}k, {1}v)""",
+    }[op]
+    body = f"{call.format('first', 'y', 'w0')}  {call.format('second', 'z', 'w1')}"
+    signature = "g (float[1, n, 16] x) => (float[1, n, 16] y, float[1, n, 16] z)"
+    return parse(f"{signature} {{ {body} }}", weights=weights, domains=["com.microsoft"])
+
+
+TOKENS = [{"x": normal(1, 40, 16, seed=seed)} for seed in range(4)]
+both_ops = pytest.mark.parametrize("op", ["Attention", "MultiHeadAttention"])
+
+
+@both_ops
+def test_a_choice_for_a_site_inside_a_fused_node_is_tried_and_kept(op):
+    """The loose gate allows any table. Trials that dropped a choice would find the tight one does too."""
+    model, gates = microsoft_layers(op), {"min_sqnr": {"y": 28, "z": -20}}
+    result = onnxlut.tune(model, TOKENS, backend="op", **gates)
+    sites = {site.name: site.method for site in result.report.sites}
+    assert sites == {"first": "exp2 at 8 bits", "second": "rexp at 2 bits"}
+    assert result.report.weights_quantized == 2
+    assert not result.notices
+    measured = onnxlut.verify(model, result.model, TOKENS[3], **gates)
+    assert [output.metrics for output in measured.outputs] == [output.metrics for output in result.held_out]
+    assert {site.name: site.method for site in measured.sites} == sites
+
+
+@both_ops
+@pytest.mark.parametrize("choice", [{"exclude": ["first"]}, {"exclude": ["y"]}, {"include": ["sec*"]}])
+def test_a_site_inside_a_fused_node_can_be_left_out(op, choice):
+    """No table passes the gate on `y`, so only trials that leave its site alone can find smaller ones."""
+    result = onnxlut.tune(microsoft_layers(op), TOKENS, min_sqnr={"y": 70, "z": -20}, **choice)
+    assert result.passed
+    assert [(s.name, s.method) for s in result.report.sites] == [
+        ("first", None),
+        ("second", "rexp at 2 bits"),
+    ]
+    assert list(result.needs) == ["second"]
+    assert sum(name.endswith("Attention") for name in op_types(result.model)) == 1
