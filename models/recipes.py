@@ -22,6 +22,7 @@ class Recipe:
 RECIPES = {
     "minilm": Recipe("Xenova/all-MiniLM-L6-v2", "download", "ready_onnx"),
     "distilbert": Recipe(_SST2, "standard", "classifier"),
+    "encoder": Recipe("google-bert/bert-base-uncased", "standard", "encoder"),
     "distilgpt2": Recipe("distilbert/distilgpt2", "standard", "language_model"),
     "t5-small": Recipe("google-t5/t5-small", "standard", "translator"),
     "whisper-tiny": Recipe("openai/whisper-tiny", "standard", "speech_recognizer"),

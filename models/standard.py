@@ -9,6 +9,10 @@ def classifier(checkpoint: str, output: Path) -> None:
     _export(checkpoint, output, "text-classification")
 
 
+def encoder(checkpoint: str, output: Path) -> None:
+    _export(checkpoint, output, "feature-extraction")
+
+
 def language_model(checkpoint: str, output: Path) -> None:
     _export(checkpoint, output, "text-generation")
 

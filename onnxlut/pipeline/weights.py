@@ -7,8 +7,13 @@ from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.selection import note_unmatched
 from onnxlut.quantize import accounting
 from onnxlut.quantize.candidates import is_quantized
-from onnxlut.quantize.replacing import Replacer
+from onnxlut.quantize.replacing import Replacer, is_ours
 from onnxlut.quantize.selection import select
+
+_SATURATION = (
+    "Some products have ONNX Runtime's own arithmetic, which saturates on x86 CPUs without VNNI. "
+    "For those CPUs, add --reduce-range."
+)
 
 
 def quantize_weights(job: Job) -> None:
@@ -26,6 +31,11 @@ def quantize_weights(job: Job) -> None:
     for c, reason in found.left.items():
         for home, name in (source for weight in c.weights.values() for source in weight.sources):
             job.left_float.setdefault((home.key, name), accounting.Left(reason, asked=c in found.asked))
+    theirs = (c for c in found.chosen if not is_ours(c, settings))
+    if not settings.reduce_range and any(
+        c.op_type not in ("Gather", "EmbedLayerNormalization") for c in theirs
+    ):
+        job.report.notices.append(_SATURATION)
     if found.chosen:
         job.report.weights_quantized = Replacer(model, job.survey, settings, job.progress).replace(
             found.chosen

@@ -8,7 +8,7 @@ from onnx import NodeProto, TensorProto, helper
 from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.marks import Mark
+from onnxlut.model.marks import Mark, write_marks
 from onnxlut.model.protos import attribute, is_op, op_name
 from onnxlut.ops.linear.site import Weights
 from onnxlut.ops.site import INFIX
@@ -34,8 +34,8 @@ class Replacer:
 
     def replace(self, chosen: list[Candidate]) -> int:
         """Returns how many weights were quantized."""
-        ours = [c for c in chosen if self._is_ours(c)]
-        theirs = [c for c in chosen if not self._is_ours(c)]
+        ours = [c for c in chosen if is_ours(c, self._settings)]
+        theirs = [c for c in chosen if not is_ours(c, self._settings)]
         count = self._by_rows(ours) + self._by_onnx_runtime(theirs)
         self._settle_shapes(chosen)
         self._editor.commit()
@@ -52,8 +52,12 @@ class Replacer:
         sizes = ChannelSizes(self._editor.scopes, chosen, self._constants)
         for c in chosen:
             f = self._fragment(c)
-            y = self._product(f, c, *places[c], sizes) if c.projection else self._look_up(f, c, places[c][0])
-            self._put(c, f.finish({c.node.output[0]: y}))
+            if c.projection:
+                self._put(c, f.finish({c.node.output[0]: self._product(f, c, *places[c], sizes)}))
+            elif c.node.op_type == "Gather":
+                self._put(c, f.finish({c.node.output[0]: self._look_up(f, c, places[c][0])}))
+            else:
+                self._in_storage_only(f, c, places[c][0])
         return len(matrices.all)
 
     def _product(
@@ -77,6 +81,16 @@ class Replacer:
         scales = self._store(c, matrix.scales if by_row else matrix.scales[0], f"{matrix.name}_scales")
         rows = f.cast(f.op("Gather", matrix.name, indices), TensorProto.FLOAT)
         return f.op("Mul", rows, f.op("Gather", scales, indices) if by_row else scales)
+
+    def _in_storage_only(self, f: Fragment, c: Candidate, matrix: Matrix) -> None:
+        """For attention that was not opened. QAttention would bring a divider, and one range for a batch."""
+        scales = self._store(c, matrix.scales, f"{matrix.name}_scales")
+        node = NodeProto()
+        node.CopyFrom(c.node)
+        node.input[1] = f.op("Mul", f.cast(matrix.name, TensorProto.FLOAT), scales)
+        nodes = f.finish({node.input[1]: node.input[1]})
+        write_marks(nodes, Mark(KIND, c.name))
+        self._editor.replace(c.scope, c.node, [*nodes, node])
 
     def _by_onnx_runtime(self, chosen: list[Candidate]) -> int:
         """Each product is a MatMul first: before 1.32 it transposes a Gemm's weight for each reader."""
@@ -119,8 +133,9 @@ class Replacer:
     def _put(self, c: Candidate, nodes: list[NodeProto]) -> None:
         self._editor.replace(c.scope, c.node, nodes, Mark(KIND, c.name, (op_name(c.node),)))
 
-    def _is_ours(self, c: Candidate) -> bool:
-        table = (
-            c.node.op_type == "Gather" and len(c.weight.dims) == 2 and attribute(c.node, "axis", 0) in (0, -2)
-        )
-        return self._settings.scale_rows and (c.projection is not None or table)
+
+def is_ours(c: Candidate, settings: Quantization) -> bool:
+    """Whether onnxlut makes its nodes, and ONNX Runtime's quantizer only its weights."""
+    looks_up = c.node.op_type == "Gather" and attribute(c.node, "axis", 0) in (0, -2)
+    matrix = len(c.weight.dims) == 2 and (looks_up or c.node.op_type == "Attention")
+    return settings.scale_rows and (c.projection is not None or matrix)

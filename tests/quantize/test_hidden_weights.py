@@ -221,3 +221,17 @@ def test_shared_and_wrapped_at_random(uses, scale_rows, per_channel, opset):
     still_float = {tensor.name for tensor in result.model.graph.initializer} & {"w0", "w1"}
     assert still_float == {name for name, _, reader in uses if reader in ("float", "first operand")}
     assert still_float <= reasons(result).keys()
+
+
+def test_attention_that_stays_whole_gets_8_bit_weights_and_no_divider():
+    feed, weights = {"x": normal(2, 5, 32)}, {"w": normal(32, 96, scale=0.2), "b": normal(96)}
+    model = model_of("y = com.microsoft.Attention<num_heads = 2>(x, w, b)", feed, weights)
+    result = assert_close(model, feed, exclude="y")
+    assert (op_types(result.model), quantized_elements(result.model)) == (
+        ["Cast", "Mul", "Attention"],
+        32 * 96,
+    )
+    assert not any("--reduce-range" in notice for notice in result.report.notices)
+    plain = assert_close(model, feed, exclude="y", scale_rows=False)
+    assert "QAttention" in op_types(plain.model)
+    assert any("--reduce-range" in notice for notice in plain.report.notices)
