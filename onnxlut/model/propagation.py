@@ -165,8 +165,10 @@ def _partial_value(fact: Fact) -> Value | None:
 
 def _dims(node: NodeProto, inputs: Sequence[Fact]) -> Dims | None:
     op, first = node.op_type, inputs[0].dims
-    if op in _SAME_SHAPE:
+    if op in _SAME_SHAPE or op == "QLinearSoftmax":
         return first
+    if op in ("QLinearAdd", "QLinearMul"):
+        return _broadcast([first, inputs[3].dims])
     if op in _SEQUENCE_OUT or (op == "Attention" and node.domain):
         return (None, None, None)
     if op in _ELEMENTWISE or op in _COMPARISONS:
@@ -183,6 +185,8 @@ def _dims(node: NodeProto, inputs: Sequence[Fact]) -> Dims | None:
         return None
     if op in ("MatMul", "MatMulInteger") and (second := inputs[1].dims) and min(len(first), len(second)) > 1:
         return (*(_broadcast([first[:-2], second[:-2]]) or ()), first[-2], second[-1])
+    if op in ("FusedMatMul", "QLinearMatMul") and (second := inputs[3 if op[0] == "Q" else 1].dims):
+        return (None,) * max(len(first), len(second)) if min(len(first), len(second)) > 1 else None
     if op == "Unsqueeze" and (axes := axes_of(node, inputs)):
         rank, rest = len(first) + len(axes), iter(first)
         added = {axis % rank for axis in axes}

@@ -15,7 +15,16 @@ from onnxlut.ops.casts import from_float32, to_float32
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Diagnosis, Meter, SiteError, Tap
 from onnxlut.ops.op import Matcher, Op, Role
-from onnxlut.ops.softmax import advice, custom_op, look_alikes, others, plain, spelled, standard_ops
+from onnxlut.ops.softmax import (
+    advice,
+    custom_op,
+    look_alikes,
+    others,
+    plain,
+    quantized,
+    spelled,
+    standard_ops,
+)
 from onnxlut.ops.softmax.meter import RowMeter
 from onnxlut.ops.softmax.rankings import rank_by_scores
 from onnxlut.ops.softmax.readers import nan_guard
@@ -26,7 +35,7 @@ _OPSET_TO_OPEN = 11
 # Most accurate first, each with smaller tables than the last. The other methods and widths take
 # as many bytes as one of these that is more accurate.
 _LADDER = (("exp2", 16), ("exp2", 8), ("rexp", 8), ("rexp", 4), ("rexp", 2))
-_PATTERNS = (plain.match, spelled.match, others.match, look_alikes.match)
+_PATTERNS = (plain.match, spelled.match, quantized.match, others.match, look_alikes.match)
 
 
 class Softmax(Op[SoftmaxSite]):

@@ -12,10 +12,6 @@ from onnxlut.ops.softmax.site import SoftmaxSite
 _OBSTACLES = {
     ("", "LogSoftmax"): LOGARITHM,
     ("", "SoftmaxCrossEntropyLoss"): (LOGARITHM[0], "export the model without its loss"),
-    (MICROSOFT, "QLinearSoftmax"): (
-        "it is already an 8-bit op, with a table and a division of its own",
-        "quantize in QDQ form or with Softmax left out, or start from the float model",
-    ),
 }
 _INSIDE = ("MoE", "QMoE", "MoEPacked", "AttnLSTM", "BeamSearch", "WhisperBeamSearch", "Sampling")
 _OBSTACLES.update({(MICROSOFT, op): ("it is inside a fused op", "export without that op") for op in _INSIDE})

@@ -169,7 +169,7 @@ def test_multi_head_attention(outputs, attributes, more, feed, ranks, backend):
         ("e = Exp(x)  s = ReduceSum(e)  l = Log(s)  y = Sub(x, l)", "logarithms"),
         ("e = Exp(x)  s = ReduceSum(e)  p = MatMul(e, w)  y = Div(p, s)", "after the product"),
         ('y = theirs.LinearClassifier<post_transform = "SOFTMAX">(x)', "post_transform"),
-        ("y = com.microsoft.QLinearSoftmax<opset = 13>(x, w, w, w, w)", "8-bit op"),
+        ("y = com.microsoft.QLinearSoftmax<opset = 13>(x, w, w, w, w)", "not of 8 bits"),
         ("y = com.microsoft.QAttention<num_heads = 4, do_rotary = 1>(x, w, b)", "CPU kernel ignores"),
         (
             "y = com.microsoft.Attention<num_heads = 4, do_rotary = 1, rotary_embedding_dim = 32>(x, w, b)",
