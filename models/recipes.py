@@ -24,6 +24,7 @@ RECIPES = {
     "distilbert": Recipe(_SST2, "standard", "classifier"),
     "encoder": Recipe("google-bert/bert-base-uncased", "standard", "encoder"),
     "distilgpt2": Recipe("distilbert/distilgpt2", "standard", "language_model"),
+    "distilgpt2-cached": Recipe("distilbert/distilgpt2", "standard", "cached_language_model"),
     "t5-small": Recipe("google-t5/t5-small", "standard", "translator"),
     "whisper-tiny": Recipe("openai/whisper-tiny", "standard", "speech_recognizer"),
     "detr": Recipe("facebook/detr-resnet-50", "detr", "detector"),

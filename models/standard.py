@@ -17,6 +17,10 @@ def language_model(checkpoint: str, output: Path) -> None:
     _export(checkpoint, output, "text-generation")
 
 
+def cached_language_model(checkpoint: str, output: Path) -> None:
+    _export(checkpoint, output, "text-generation-with-past")
+
+
 def translator(checkpoint: str, output: Path) -> None:
     _export_merged(checkpoint, output, "text2text-generation-with-past")
 

@@ -6,6 +6,7 @@ from onnxlut.choices import BACKENDS
 from onnxlut.ops.activation import Activation
 from onnxlut.ops.attention import Attention
 from onnxlut.ops.linear import Linear
+from onnxlut.ops.linear.fused import FusedLinear
 from onnxlut.ops.math import Math
 from onnxlut.ops.norm import Norm
 from onnxlut.ops.op import Op, Role
@@ -14,6 +15,7 @@ from onnxlut.ops.softmax import Softmax
 OPS: list[Op[Any]] = [
     Attention(),
     Softmax(),
+    FusedLinear(),
     Linear(),
     Norm(),
     Activation(),

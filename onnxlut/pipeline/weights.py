@@ -20,12 +20,13 @@ def quantize_weights(job: Job) -> None:
     settings, model = job.plan.quantization, job.model
     if settings is None:
         return
-    found = select(model, job.survey, settings)
+    fused = job.plan.default.backend == "fused"
+    found = select(model, job.survey, settings, fused)
     note_unmatched(job, {("--keep-float", pattern) for pattern in set(settings.keep_float) - found.matched})
     if found.chosen and (opset_of(model.proto) or 0) < OLDEST_OPSET:
         raise_opset(model.proto, OLDEST_OPSET)
         job.edited()
-        found = select(model, job.survey, settings)
+        found = select(model, job.survey, settings, fused)
     if is_quantized(model.proto):
         job.report.notices.append("Some weights are already quantized, and those are as they were.")
     for c, reason in found.left.items():

@@ -24,17 +24,22 @@ def find_ends(candidates: list[Candidate]) -> set[Candidate]:
     return {c for c in candidates if c.projection and id(c.node) in exposed and c.weight.elements <= limit}
 
 
-def _exposed_nodes(scope: Scope) -> set[int]:
-    """The ids of nodes with no norm after them, or with none since a Conv."""
-    if not any(map(_normalises, scope.nodes)):
-        return set()
-    exposed: set[int] = set()
+def before_a_norm(scope: Scope) -> set[int]:
+    """The ids of the norms, and of the nodes that lead to one."""
+    found: set[int] = set()
     reaches_norm: set[str] = set()
     for node in reversed(scope.nodes):
         if _normalises(node) or not reaches_norm.isdisjoint(node.output):
             reaches_norm.update(filter(None, node.input))
-        else:
-            exposed.add(id(node))
+            found.add(id(node))
+    return found
+
+
+def _exposed_nodes(scope: Scope) -> set[int]:
+    """The ids of nodes with no norm after them, or with none since a Conv."""
+    if not any(map(_normalises, scope.nodes)):
+        return set()
+    exposed = set(map(id, scope.nodes)) - before_a_norm(scope)
     from_conv: set[str] = set()
     from_norm: set[str] = set()
     for node in scope.nodes:

@@ -27,6 +27,7 @@ class Projection:
     before: Callable[[Fragment, str], str] = lambda f, x: x
     after: Callable[[Fragment, str], str] = lambda f, y: y
     keeps_channels: bool = True  # Whether the last axis of `x` is the one that is summed.
+    multiply: Callable[[Fragment, str, str], str] = lambda f, x, matrix: f.op("MatMul", x, matrix)
 
 
 def projection(scope: Scope, node: NodeProto, slot: int, weight: Constant, facts: Facts) -> Projection:

@@ -72,9 +72,8 @@ class Replacer:
         if p.keeps_channels and channels.size:
             rows = self._store(c, p.matrix.load()[channels], f"{matrix.name}_rows")
             carried = [self._store(c, channels[:, None], f"{matrix.name}_channels"), rows]
-        return p.after(
-            f, Weights(matrix.name, transposed, scales_name, *carried).product(f, p.before(f, p.x))
-        )
+        weights = Weights(matrix.name, transposed, scales_name, *carried).dequantized(f)
+        return p.after(f, p.multiply(f, p.before(f, p.x), weights))
 
     def _look_up(self, f: Fragment, c: Candidate, matrix: Matrix) -> str:
         indices, by_row = c.node.input[1], len(matrix.scales) > 1

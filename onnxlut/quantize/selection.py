@@ -10,6 +10,7 @@ from onnxlut.model.uses import Uses
 from onnxlut.ops.survey import Survey
 from onnxlut.quantize.candidates import Candidate, find_candidates, is_quantized
 from onnxlut.quantize.constants import is_wrapper
+from onnxlut.quantize.convolutions import as_products
 from onnxlut.quantize.ends import find_ends
 from onnxlut.quantize.projections import NOT_A_MATRIX
 from onnxlut.quantize.readers import is_ranked, not_learned
@@ -29,16 +30,19 @@ class Selection:
     matched: set[str] = field(default_factory=set)  # The patterns that named something.
 
 
-def select(model: Model, survey: Survey, settings: Quantization) -> Selection:
+def select(model: Model, survey: Survey, settings: Quantization, fused: bool = False) -> Selection:
     selection, uses = Selection(), Uses(survey.scopes)
     wanted = {*settings.op_types, *(["Gemm"] if "MatMul" in settings.op_types else [])}
     candidates = find_candidates(model, survey.scopes, survey.facts)
     ends = find_ends(candidates) if settings.float_ends else set()
+    if fused and settings.takes_convolutions:
+        for c, projection in as_products(candidates):
+            c.projection = projection
     none_in_old_plan = not settings.hidden_weights and is_quantized(model.proto)
     for c in candidates:
         kept = {pattern for pattern in settings.keep_float if matches(pattern, c.aliases)}
         selection.matched |= kept
-        if kept or c.op_type not in wanted:
+        if kept or (c.op_type not in wanted and not (c.op_type == "Conv" and c.projection)):
             selection.asked.add(c)
             reason = (
                 "are named by --keep-float" if kept else f"belong to {c.op_type}, which is not in --op-types"

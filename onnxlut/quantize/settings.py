@@ -21,3 +21,8 @@ class Quantization:
             check_choice(switch, getattr(self, switch), (True, False))
         for op_type in self.op_types:
             check_choice("an op type to quantize", op_type, OP_TYPES)
+
+    @property
+    def takes_convolutions(self) -> bool:
+        """Whether the fused back end may take a convolution as a product, though `op_types` lacks Conv."""
+        return self.scale_rows and self.hidden_weights and set(self.op_types) == set(DEFAULT_OP_TYPES)

@@ -20,7 +20,7 @@ def recorded(model):
 def assert_fixed(model):
     onnx.checker.check_model(model, full_check=True)
     shapes = recorded(model)
-    for name in (name for body in bodies(model) for node in body.node for name in node.output):
+    for name in (name for body in bodies(model) for node in body.node for name in node.output if name):
         assert all(isinstance(size, int) for size in shapes[name]), name
     assert "Shape" not in op_types(model)
 

@@ -7,6 +7,7 @@ from onnxlut.ops.linear import standard_ops
 from onnxlut.ops.linear.site import LinearSite
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.op import Op, Role
+from onnxlut.ops.site import Obstacle
 
 # The first with ScatterND, and with axes counted from the end.
 OLDEST_OPSET = 11
@@ -24,6 +25,8 @@ class Linear(Op[LinearSite]):
         return OLDEST_OPSET
 
     def lower(self, lowering: Lowering, site: LinearSite, choice: Choice) -> None:
+        if site.window:
+            raise Obstacle("only the fused back end multiplies a convolution in 8 bits")
         standard_ops.lower(lowering, site)
 
     def method(self, site: LinearSite, choice: Choice) -> str:

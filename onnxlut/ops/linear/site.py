@@ -4,10 +4,11 @@ That form is valid ONNX, so shapes are still inferred through it:
 
     MatMul(x, ScatterND(Mul(Cast(weights), scales), channels, float rows))
 
-The ScatterND is there only where large channels of `x` go past the 8-bit product.
+The ScatterND is there only where large channels of `x` go past the 8-bit product. For the fused back
+end, a Conv may stand in the place of the MatMul.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,19 @@ from onnxlut.model.files.weights import Model
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.marks import read_mark
 from onnxlut.model.matching import either, match, op
-from onnxlut.model.protos import is_op
+from onnxlut.model.protos import attributes, is_op
 from onnxlut.model.scope import Scope
+from onnxlut.ops.linear.convolution import Window
 from onnxlut.ops.site import Site
 
 KIND = "linear"
 
 _STORED = either(op("Transpose", "stored", name="transpose"), "stored")
 _SCALED = op("Mul", op("Cast", _STORED), "scales")
-_PRODUCT = op("MatMul", "x", either(op("ScatterND", _SCALED, "channels", "rows"), _SCALED))
+_PRODUCT = either(
+    op("MatMul", "x", either(op("ScatterND", _SCALED, "channels", "rows"), _SCALED)),
+    op("Conv", "x", op("Transpose", op("Reshape", _SCALED))),
+)
 
 
 @dataclass(frozen=True)
@@ -43,11 +48,9 @@ class Weights:
     def integers(self, f: Fragment) -> str:
         return f.transpose(self.stored, 1, 0) if self.transposed else self.stored
 
-    def product(self, f: Fragment, x: str) -> str:
+    def dequantized(self, f: Fragment) -> str:
         matrix = f.op("Mul", f.cast(self.integers(f), TensorProto.FLOAT), self.scales)
-        if self.channels:
-            matrix = f.op("ScatterND", matrix, self.channels, self.rows)
-        return f.op("MatMul", x, matrix)
+        return f.op("ScatterND", matrix, self.channels, self.rows) if self.channels else matrix
 
 
 @dataclass(kw_only=True)
@@ -57,6 +60,7 @@ class LinearSite(Site):
     weights: Weights
     biased: NodeProto | None = None
     bias: str = ""
+    window: Window = field(default_factory=dict)  # The attributes of a Conv.
 
     def array(self, model: Model, name: str) -> NDArray[Any]:
         """The values of one of its stored tensors."""
@@ -70,7 +74,7 @@ class LinearSite(Site):
 
 
 def suggests(node: NodeProto) -> bool:
-    return is_op(node, "MatMul") and read_mark(node) is not None
+    return is_op(node, "MatMul", "Conv") and read_mark(node) is not None
 
 
 def find(scope: Scope, node: NodeProto, facts: Facts) -> LinearSite | None:
@@ -85,8 +89,9 @@ def find(scope: Scope, node: NodeProto, facts: Facts) -> LinearSite | None:
     weights = Weights(
         names["stored"], transposed, names["scales"], names.get("channels", ""), names.get("rows", "")
     )
-    site = LinearSite(scope, node, "MatMul", names["x"], element_type=TensorProto.FLOAT, weights=weights)
-    add = scope.only_reader(site.output)
+    site = LinearSite(scope, node, node.op_type, names["x"], element_type=TensorProto.FLOAT, weights=weights)
+    site.window = attributes(node)
+    add = None if site.window else scope.only_reader(site.output)
     if add and is_op(add, "Add") and len(add.input) == 2:
         other = add.input[1] if add.input[0] == site.output else add.input[0]
         bias = scope.stored(other)

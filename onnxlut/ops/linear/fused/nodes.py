@@ -1,0 +1,165 @@
+"""Writing layers into the graph."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from onnx import NodeProto, TensorProto, helper
+
+from onnxlut.arithmetic.linear import Norm, Product, block_sums, has_small_pairs, tile
+from onnxlut.model.facts import value_info
+from onnxlut.model.fragment import END
+from onnxlut.model.marks import Mark, read_mark, write_marks
+from onnxlut.model.protos import OUR_DOMAIN, attribute
+from onnxlut.model.scope import Scope
+from onnxlut.ops.linear.fused.layer import Branch, Layer
+from onnxlut.ops.lowering import Lowering
+from onnxlut.ops.site import INFIX
+
+_PRODUCT_INPUTS = 5
+
+
+def write(lowering: Lowering, layers: list[Layer]) -> None:
+    order = {id(node): n for scope in {layer.scope for layer in layers} for n, node in enumerate(scope.nodes)}
+    ends = {layer: sorted(_ends(layer), key=lambda node: order[id(node)]) for layer in layers}
+    writer = _Writer(lowering)
+    # A layer stands where the first of its results was made.
+    for layer in sorted(layers, key=lambda layer: order[id(ends[layer][0])]):
+        lowering.editor.replace(layer.scope, ends[layer][0], writer.nodes(layer))
+        for end in ends[layer][1:]:
+            lowering.editor.replace(layer.scope, end, [])
+        for end in ends[layer]:
+            lowering.editor.declare(
+                layer.scope, value_info(end.output[0], lowering.facts(layer.scope, end.output[0]))
+            )
+        for reader, width in layer.shape_readers:
+            _tell_shape(lowering, layer, reader, width)
+
+
+def _ends(layer: Layer) -> list[NodeProto]:
+    normed = [layer.norm_end] if layer.norm_end and layer.keeps_normed else []
+    return [*(branch.end for branch in layer.results), *normed]
+
+
+def _mark(branch: Branch, ops: list[str]) -> Mark:
+    origin = read_mark(branch.site.node)
+    assert origin
+    return Mark(origin.kind, origin.site, tuple(ops))
+
+
+def _tell_shape(lowering: Lowering, layer: Layer, reader: NodeProto, width: int) -> None:
+    f = lowering.fragment(layer.first.site)
+    shape = f.op("Shape", layer.x)
+    shape = shape if width == layer.depth else f.concat(f.slice(shape, 0, -1), f.ints(width))
+    start, end = attribute(reader, "start", 0), attribute(reader, "end", END)
+    shape = shape if (start, end) == (0, END) else f.slice(shape, start, end)
+    lowering.editor.replace(
+        layer.scope, reader, f.finish({reader.output[0]: shape}), _mark(layer.first, ["Shape"])
+    )
+
+
+class _Writer:
+    def __init__(self, lowering: Lowering) -> None:
+        self._lowering = lowering
+        # The op takes a convolution's channels last. One convolution hands them to the next like that.
+        self._channels_last: dict[tuple[Scope, str], str] = {}
+
+    def nodes(self, layer: Layer) -> list[NodeProto]:
+        before: list[NodeProto] = []
+        after: list[NodeProto] = []
+        skips = layer.norm_end is not None and layer.residual == layer.norm_end.output[0]
+        x, residual = (
+            self._taken_in(layer, name, before) for name in (layer.x, "" if skips else layer.residual)
+        )
+        norm = layer.norm or Norm(np.ones(0, np.float32))
+        inputs = [x, residual, *(self._store(layer.first, a, "norm") for a in (norm.gain, norm.bias))]
+        branches: list[Branch | None] = list(layer.branches)
+        if layer.down:
+            branches += [None] * (2 - len(branches)) + [layer.down]
+        for branch in branches:
+            inputs += self._product(branch) if branch else [""] * _PRODUCT_INPUTS
+
+        first, *others = (branch.output for branch in layer.results)
+        normed = layer.norm_end.output[0] if layer.norm_end and layer.keeps_normed else ""
+        outputs = [self._handed_on(layer, name, after) for name in (first, normed, *others)]
+        op_type = "LutMlp" if layer.down else "LutLinear"
+        settings = self._attributes(layer, norm, [branch.product for branch in branches if branch])
+        node = self._node(
+            layer,
+            op_type,
+            _trimmed(inputs),
+            _trimmed(outputs),
+            domain=OUR_DOMAIN,
+            skip=int(skips),
+            **settings,
+        )
+        ops = [op for branch in branches if branch for op in branch.ops]
+        write_marks([*before, node, *after], _mark(layer.first, ops), first)
+        return [*before, node, *after]
+
+    def _attributes(self, layer: Layer, norm: Norm, products: list[Product]) -> dict[str, Any]:
+        found: dict[str, Any] = {
+            "centred": int(norm.centred),
+            "epsilon": float(norm.epsilon),
+            "relu": int(layer.relu),
+            "small_pairs": int(all(has_small_pairs(product.weights) for product in products)),
+            "channels": list(products[0].channels) or None,
+            "hidden_channels": (layer.down and list(products[-1].channels)) or None,
+        }
+        if f := layer.activation:
+            found |= {"knee": f.knee, "table": f.table}
+        return found | layer.window
+
+    def _product(self, branch: Branch) -> list[str]:
+        p, tiles = branch.product, tile(branch.product.weights)
+        arrays: dict[str, NDArray[Any] | None] = {
+            "tiles": tiles,
+            "sums": block_sums(tiles),
+            "scales": p.scales,
+            "bias": p.bias,
+            "rows": p.large,
+        }
+        return [self._store(branch, array, hint) for hint, array in arrays.items()]
+
+    def _store(self, branch: Branch, array: NDArray[Any] | None, hint: str) -> str:
+        if array is None or not array.size:
+            return ""
+        return self._lowering.store(branch.site, array, f"{branch.site.weights.stored}_{hint}")
+
+    def _taken_in(self, layer: Layer, name: str, nodes: list[NodeProto]) -> str:
+        if not (name and layer.window):
+            return name
+        if (layer.scope, name) not in self._channels_last:
+            rank = len(layer.window["kernel_shape"]) + 2
+            nodes.append(self._node(layer, "Transpose", [name], None, perm=[0, *range(2, rank), 1]))
+            self._channels_last[layer.scope, name] = nodes[-1].output[0]
+        return self._channels_last[layer.scope, name]
+
+    def _handed_on(self, layer: Layer, name: str, nodes: list[NodeProto]) -> str:
+        """The name that the op gives a result, from which `nodes` make `name`."""
+        in_function = layer.scope.root is not self._lowering.editor.scopes.main
+        if not (name and (layer.window or in_function)):
+            return name
+        own = source = self._lowering.editor.unique(f"{name}{INFIX}")
+        if in_function:  # ONNX Runtime infers its types without the custom ops, so a Cast has to tell it.
+            nodes.append(
+                self._node(layer, "Cast", [own], None if layer.window else [name], to=TensorProto.FLOAT)
+            )
+            source = nodes[-1].output[0]
+        if layer.window:
+            rank = len(layer.window["kernel_shape"]) + 2
+            nodes.append(
+                self._node(layer, "Transpose", [source], [name], perm=[0, rank - 1, *range(1, rank - 1)])
+            )
+            self._channels_last[layer.scope, name] = source
+        return own
+
+    def _node(
+        self, layer: Layer, op_type: str, inputs: list[str], outputs: list[str] | None, **more: Any
+    ) -> NodeProto:
+        name = self._lowering.editor.unique(f"{layer.first.site.name}{INFIX}/{op_type}")
+        return helper.make_node(op_type, inputs, outputs or [name], name, **more)
+
+
+def _trimmed(names: list[str]) -> list[str]:
+    return names[: max(i for i, name in enumerate(names) if name) + 1]

@@ -1,0 +1,41 @@
+"""Who reads a value. Readers of its shape alone do not keep it: they can be told from the layer's input."""
+
+from onnx import NodeProto
+
+from onnxlut.model.protos import is_op
+from onnxlut.ops.linear.fused.layer import Layer
+
+# More than any spelling of an activation has.
+_MOST_NODES = 16
+
+
+def data_readers(layer: Layer, value: str) -> list[NodeProto] | None:
+    """None for an output of the graph. A convolution's shapes are not its input's, so there all count."""
+    if value in layer.scope.outputs:
+        return None
+    return [node for node in layer.scope.readers.get(value, []) if layer.window or not is_op(node, "Shape")]
+
+
+def sole_reader(layer: Layer, value: str) -> NodeProto | None:
+    readers = data_readers(layer, value) or []
+    return readers[0] if len(readers) == 1 and any(readers[0].output[:1]) else None
+
+
+def enclosed(layer: Layer, value: str, end: NodeProto) -> list[NodeProto] | None:
+    """The nodes from `value` to `end`, if nothing else reads any value before the result of `end`."""
+    values, found = [value], dict[int, NodeProto]()
+    for name in values:
+        readers = data_readers(layer, name)
+        if not readers or len(found) > _MOST_NODES:
+            return None
+        for node in readers:
+            if node is not end and id(node) not in found:
+                found[id(node)] = node
+                values += filter(None, node.output)
+    return [*found.values(), end]
+
+
+def let_go(layer: Layer, values: list[str], width: int) -> None:
+    """These values, whose rows are the layer's and have this width, are no longer made."""
+    readers = (node for value in values for node in layer.scope.readers.get(value, []))
+    layer.shape_readers += [(node, width) for node in readers if is_op(node, "Shape")]
