@@ -1,4 +1,4 @@
-"""python -m tools.quantization_error FOLDER...: what each way of quantizing leaves of a text encoder's output.
+"""python -m tools.quantization_error FOLDER...: what quantization leaves of a text encoder's output.
 
 Prints the signal-to-noise ratio in dB against the float model, over the tokens of tools/sentences.txt.
 """

@@ -32,6 +32,9 @@ def quantize_weights(job: Job) -> None:
     for c, reason in found.left.items():
         for home, name in (source for weight in c.weights.values() for source in weight.sources):
             job.left_float.setdefault((home.key, name), accounting.Left(reason, asked=c in found.asked))
+    for c in found.chosen:
+        # QAttention would bring a divider, so attention that we cannot open gets it only if it was excluded.
+        c.storage_only = c.node.op_type == "Attention" and not (job.plan.exclude or job.plan.include)
     theirs = (c for c in found.chosen if not is_ours(c, settings))
     if not settings.reduce_range and any(
         c.op_type not in ("Gather", "EmbedLayerNormalization") for c in theirs

@@ -55,6 +55,7 @@ class Candidate:
     weights: dict[int, Constant]
     projection: Projection | None = None
     obstacle: str | None = None
+    storage_only: bool = False  # The node stays as it is, and reads its 8-bit weights as floats.
 
     @property
     def name(self) -> str:

@@ -82,7 +82,7 @@ class Replacer:
         return f.op("Mul", rows, f.op("Gather", scales, indices) if by_row else scales)
 
     def _in_storage_only(self, f: Fragment, c: Candidate, matrix: Matrix) -> None:
-        """For attention that was not opened. QAttention would bring a divider, and one range for a batch."""
+        """The runtime turns the weights back into floats when it loads the model."""
         scales = self._store(c, matrix.scales, f"{matrix.name}_scales")
         node = NodeProto()
         node.CopyFrom(c.node)
@@ -136,5 +136,5 @@ class Replacer:
 def is_ours(c: Candidate, settings: Quantization) -> bool:
     """Whether onnxlut makes its nodes, and ONNX Runtime's quantizer only its weights."""
     looks_up = c.node.op_type == "Gather" and attribute(c.node, "axis", 0) in (0, -2)
-    matrix = len(c.weight.dims) == 2 and (looks_up or c.node.op_type == "Attention")
+    matrix = len(c.weight.dims) == 2 and (looks_up or c.storage_only)
     return settings.scale_rows and (c.projection is not None or matrix)

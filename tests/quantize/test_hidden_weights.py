@@ -223,15 +223,14 @@ def test_shared_and_wrapped_at_random(uses, scale_rows, per_channel, opset):
     assert still_float <= reasons(result).keys()
 
 
-def test_attention_that_stays_whole_gets_8_bit_weights_and_no_divider():
-    feed, weights = {"x": normal(2, 5, 32)}, {"w": normal(32, 96, scale=0.2), "b": normal(96)}
-    model = model_of("y = com.microsoft.Attention<num_heads = 2>(x, w, b)", feed, weights)
-    result = assert_close(model, feed, exclude="y")
-    assert (op_types(result.model), quantized_elements(result.model)) == (
-        ["Cast", "Mul", "Attention"],
-        32 * 96,
-    )
+def test_attention_that_cannot_be_opened_gets_8_bit_weights_and_no_divider():
+    feed = {"x": normal(2, 5, 32), "m": np.int32([[1, 1, 1, 1, 0]] * 2)}
+    weights = {"w": normal(32, 96, scale=0.2), "b": normal(96)}
+    model = model_of("y = com.microsoft.Attention<num_heads = 2>(x, w, b, m)", feed, weights, ranks=False)
+    result = assert_close(model, feed)
+    assert op_types(result.model) == ["Cast", "Mul", "Attention"]
+    assert quantized_elements(result.model) == 32 * 96
     assert not any("--reduce-range" in notice for notice in result.report.notices)
-    plain = assert_close(model, feed, exclude="y", scale_rows=False)
+    plain = assert_close(model, feed, scale_rows=False)
     assert "QAttention" in op_types(plain.model)
     assert any("--reduce-range" in notice for notice in plain.report.notices)

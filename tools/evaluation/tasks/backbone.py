@@ -1,6 +1,6 @@
 """Cutting a detector after its last convolution.
 
-The backbone takes most of DETR's time and no rewrite touches it, so it runs once an image.
+The backbone takes most of DETR's time and most rewrites leave it alone, so it runs once an image.
 """
 
 from collections.abc import Iterable, Sequence
@@ -9,10 +9,15 @@ import onnx
 from onnx import helper
 
 
+def convolutions(model: onnx.ModelProto) -> list[str]:
+    """The outputs of the float ones."""
+    return [node.output[0] for node in model.graph.node if node.op_type == "Conv"]
+
+
 def split(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
     """The backbone and the rest. Feature maps and their shapes pass between them."""
     graph = model.graph
-    convolved = [node.output[0] for node in graph.node if node.op_type == "Conv"]
+    convolved = convolutions(model)
     if not convolved:
         raise ValueError("the detector has no float convolution to cut at")
     early = {name for node in _needed(graph.node, convolved) for name in node.output}

@@ -35,9 +35,16 @@ class Detection(Task):
         self.sources = [labels, *self.paths]
 
     def load(self, folder: Path) -> list[Model]:
-        """The part after the backbone, once it is seen to give the whole file's bits."""
-        rest = self.open(backbone.split(onnx.load(folder / "model.onnx"))[1])
-        whole = Model(folder / "model.onnx", self.setting.threads)
+        """The part after the backbone, once it is seen to give the whole file's bits.
+
+        A rewrite that took convolutions has a backbone of its own, and runs whole.
+        """
+        model, whole = onnx.load(folder / "model.onnx"), Model(folder / "model.onnx", self.setting.threads)
+        if backbone.convolutions(model) != backbone.convolutions(
+            onnx.load(self.setting.export / "model.onnx")
+        ):
+            return [whole]
+        rest = self.open(backbone.split(model)[1])
         for path in self.paths[:_CHECKED_IMAGES]:
             feeds = {"pixel_values": pixels(path, _CHECKED_SIDE)}
             expected, actual = whole.run(feeds), rest.run(self._backbone.run(feeds))
@@ -84,7 +91,9 @@ class Detection(Task):
         return digest_files(model_files(self.setting.export))[:16]
 
     def _detect(self, model: Model, index: int) -> coco.Detections:
-        outputs = model.run(self.features(index))
+        whole = "pixel_values" in model.shapes and len(model.shapes) == 1
+        feeds = {"pixel_values": pixels(self.paths[index], self.side)} if whole else self.features(index)
+        outputs = model.run(feeds)
         # The last class is "no object". A broken softmax may give NaN, which then scores nothing.
         classes = np.nan_to_num(softmax(outputs["logits"][0], axis=1))[:, :-1]
         centres, sizes = np.split(np.nan_to_num(outputs["pred_boxes"][0]), 2, axis=1)
