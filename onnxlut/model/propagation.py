@@ -71,6 +71,7 @@ _KEEP_TYPE = {
     *("Squeeze", "Unsqueeze", "Expand", "Slice", "Split", "Concat", "Gather", "ReduceMax", "ReduceSum"),
     *("MatMulNBits", "DynamicQuantizeMatMul", "MatMulIntegerToFloat"),
 } - {"Cast", "CastLike", "QuantizeLinear", "DynamicQuantizeLinear"}
+_NARROW_FLOATS: dict[int | None, type] = {TensorProto.FLOAT: np.float32, TensorProto.FLOAT16: np.float16}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "Identity": np.asarray,
     "Cast": np.asarray,
@@ -112,6 +113,9 @@ def derive(node: NodeProto, inputs: Sequence[Fact], inferred: Fact) -> Fact:
         value = np.trunc(value)
     elif value is not None and (value.size > MAX_VALUE_SIZE or element_type not in FLOAT_TYPES):
         value = None
+    elif value is not None and element_type in _NARROW_FLOATS:  # Or a Cast of it may be one off.
+        with np.errstate(over="ignore"):
+            value = value.astype(_NARROW_FLOATS[element_type]).astype(np.float64)
     if dims is None or inferred.rank not in (None, len(dims)):
         dims = inferred.dims
     elif inferred.dims is not None:

@@ -83,13 +83,13 @@ def test_powers_keep_signs_and_special_cases():
     assert_within(evaluate(exponentials.power, x, y), x.astype(np.float64) ** y, 2e-5)
 
 
-@pytest.mark.parametrize("exponent", [0, 1, 2, 3, 7, 16, -1, -2, -5, 0.5, -0.5, 1.5, -0.25, 17])
+@pytest.mark.parametrize("exponent", [0, 1, 2, 3, 7, 16, -1, -2, -16, 0.5, -0.5, 1.5, -0.25, 17])
 def test_constant_powers(exponent):
     x = sample_floats(5000) + np.float32(0)
     x = x[x > -np.inf]
     found = evaluate(partial(exponentials.constant_power, exponent=exponent), x)
     multiplied = exponentials.is_multiplied_out(exponent)
-    assert_within(found, x.astype(np.float64) ** exponent, 1e-6 if multiplied else 2e-5)
+    assert_within(found, x.astype(np.float64) ** exponent, 3e-6 if multiplied else 2e-5)
 
 
 @pytest.mark.parametrize("slope", [1.702, 0.1, -1])

@@ -33,12 +33,13 @@ HUGE_SUMS = "Rows of 150,001 at 16 bits"
 MINILM = "MiniLM, `--no-quantize`"
 MINILM_QUANTIZED = "MiniLM, default"
 SMALL_ORT = "Small BERT, `--no-scale-rows`"
+SMALL_TABLES = "Small BERT, `--op-types Gather`"
 MINILM_NO_DIVIDER = "MiniLM, `--no-divider`"
 SMALL_NO_DIVIDER = "Small BERT and Llama, `--no-divider --no-quantize`"
 ORDINARY_FLOATS = "Each function of `--no-divider`"
 EXTREME_FLOATS = "The same on infinities, NaN and subnormals"
 OTHER_ROWS = (
-    *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER, SMALL_ORT),
+    *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER, SMALL_ORT, SMALL_TABLES),
     *(MINILM, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
 )
 EXACT_ROWS = (CONTROL, NARROW, WIDE, FLOAT_CARRY, LAYOUTS, NOT_FINITE, LONG_NARROW, LONG_WIDE, HUGE_SUMS)
@@ -106,7 +107,9 @@ def function_cases() -> Iterator[Case]:
 def small_cases() -> Iterator[Case]:
     no_divider: dict[str, Any] = {"no_divider": True, "quantize": False}
     forms = [(SMALL_NO_DIVIDER, build, no_divider) for build in (small_models.encoder, small_models.decoder)]
-    for row, build, options in (*forms, (SMALL_ORT, small_models.encoder, {"scale_rows": False})):
+    forms += [(SMALL_ORT, small_models.encoder, {"scale_rows": False})]
+    forms += [(SMALL_TABLES, small_models.encoder, {"op_types": ["Gather"]})]
+    for row, build, options in forms:
         source = build(layers=1)
         padded = synthetic_feeds(source, {"input_ids": (2, 24)}, count=1)
         model = onnxlut.rewrite(source, check=False, **options).model

@@ -39,7 +39,7 @@ _KNOWN_LIMITS = {
     (cases.HUGE_SUMS, "openvino"): FAILS,
     (cases.HUGE_SUMS, "tract"): FAILS,
     (cases.HUGE_SUMS, "mnn"): DIFFERS,
-    # MNN takes MatMulInteger only as ONNX Runtime's quantizer writes it, and gets that wrong.
+    # MNN has no MatMulInteger. Its converter folds only the pattern that ONNX Runtime's quantizer writes.
     **{(row, "mnn"): FAILS for row in (cases.MINILM_QUANTIZED, cases.MINILM_NO_DIVIDER, cases.SMALL_ORT)},
 }
 

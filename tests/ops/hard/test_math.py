@@ -186,3 +186,10 @@ def test_a_quotient_that_leaves_a_loop_is_exact():
     feed = {"x": np.arange(0, 41 * 41_000, 41 * 41, dtype=np.float32)}
     model = model_of(f"l = Loop(twice, , x) <{body}>  y = Floor(l)", feed, twice=np.int64(2), d=41.0)
     assert_divider_free(model, feed, rtol=0, atol=0)
+
+
+def test_a_size_that_passes_through_floats_is_rounded_as_the_model_rounds_it():
+    """In float32, 10 * 0.7 is 7. In float64 the same constant gives a little less."""
+    feed = {"x": normal(10)}
+    text = "s = Shape(x) f = Cast<to=1>(s) m = Mul(f, c) i = Cast<to=7>(m) d = Cast<to=1>(i) y = Div(x, d)"
+    assert_divider_free(model_of(text, feed, ranks="static", c=0.7), feed)
