@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from functools import partial
 from typing import Any
 
 import click
@@ -13,6 +14,7 @@ from onnxlut.cli.tables import tables
 from onnxlut.cli.tune import tune
 from onnxlut.cli.verify import verify
 from onnxlut.errors import OnnxlutError
+from onnxlut.model.files.staging import STOP_SIGNALS
 from onnxlut.model.files.text import printable
 from onnxlut.version import VERSION
 
@@ -20,16 +22,24 @@ _INTERRUPTED = 130
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        # On Windows click would turn a pattern for nodes, such as `*`, into the names of files.
+        return super().main(*arguments, **{"windows_expand_args": False, **settings})
+
     def invoke(self, ctx: click.Context) -> Any:
-        if threading.current_thread() is threading.main_thread():
-            # Being told to stop should clean up as Ctrl-C does.
-            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
+        # Being told to stop should clean up as Ctrl-C does.
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        for number in set(STOP_SIGNALS) - {signal.SIGINT} if in_main_thread else ():
+            previous = signal.signal(number, signal.default_int_handler)
+            ctx.call_on_close(partial(signal.signal, number, previous))
         try:
             return super().invoke(ctx)
         except OnnxlutError as error:
             click.echo(f"Error: {printable(error)}", err=True)
             ctx.exit(error.exit_status)
+        except MemoryError:
+            click.echo("Error: out of memory", err=True)
+            ctx.exit(OnnxlutError.exit_status)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(_INTERRUPTED)

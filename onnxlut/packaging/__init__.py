@@ -1,6 +1,5 @@
 """Packaging for ONNX Runtime Mobile: convert, check, and say what an accelerator could take."""
 
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -13,7 +12,7 @@ from onnxlut.errors import InputError
 from onnxlut.model.files.folder import copy_others, list_folder
 from onnxlut.model.files.load import PROTOBUF_LIMIT, ModelSource, StrPath
 from onnxlut.model.files.save import save
-from onnxlut.model.files.staging import refuse_overwrite, staged
+from onnxlut.model.files.staging import refuse_overwrite, scratch, staged
 from onnxlut.model.files.weights import Model
 from onnxlut.model.protos import OUR_DOMAIN, all_nodes
 from onnxlut.packaging.accelerators import AcceleratorReport, split_reports
@@ -137,8 +136,8 @@ def _package_one(
         raise InputError(f"{label} is over 2 GB, which is the most that a .ort file holds")
     feeds = check.feeds(model.proto) if check else None
     # The converter follows links, passes over some names and writes beside its input, so it gets a copy.
-    with tempfile.TemporaryDirectory(dir=target.parent) as work:
-        copy = Path(work) / "model.onnx"
+    with scratch(target.parent) as work:
+        copy = work / "model.onnx"
         save(model, copy, external_data=False)
         model.blobs.clear()
         progress(f"Converting: {label}")

@@ -1,6 +1,5 @@
 """Running an original and its rewrite on the same feeds."""
 
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,7 +24,7 @@ from onnxlut.pipeline.job import Progress, silent
 from onnxlut.pipeline.record import read_record
 from onnxlut.pipeline.shaping.inputs import fix_inputs
 from onnxlut.runtime.others import open_runner
-from onnxlut.runtime.runners import Runner, on_disk, ort_runner
+from onnxlut.runtime.runners import Runner, on_disk, ort_runner, workspace
 
 
 def verify(
@@ -76,8 +75,7 @@ def verify(
         if inputs is None
         else read_feeds(inputs, before.proto, tokenizer, shapes, ignored)
     )
-    with tempfile.TemporaryDirectory(prefix="onnxlut-", ignore_cleanup_errors=True) as name:
-        folder = Path(name)
+    with workspace() as folder:
         reference = ort_runner(
             before.path or on_disk(before, folder / "original.onnx"), before.label, threads
         )

@@ -72,7 +72,7 @@ class Config:
 
     def _add_library(self, folder: Path, needy: list[Section]) -> list[str]:
         library = Path(sessions.library_path())
-        shutil.copy(library, folder / library.name)
+        shutil.copyfile(library, folder / library.name)
         notices = [
             f"Added {library.name} for onnxruntime-genai to load. It is built for this kind of machine."
         ]

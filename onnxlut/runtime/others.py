@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from onnx import ModelProto
 
 from onnxlut.choices import check_choice
-from onnxlut.errors import InputError
+from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.load import load
 from onnxlut.model.protos import MICROSOFT, OUR_DOMAIN, all_nodes, is_op
 from onnxlut.runtime.runners import Runner
@@ -23,6 +24,7 @@ Tensors = dict[str, NDArray[Any]]
 
 _TITLES = {"openvino": "OpenVINO", "tract": "tract"}
 _TELEMETRY = "openvino_telemetry"
+_IMPORTING = threading.Lock()
 _LONGEST_CAUSE = 400
 # Each holds a copy of the weights.
 _TRACT_PLANS_KEPT = 2
@@ -55,11 +57,11 @@ def open_runner(model: Path, runtime: str, threads: int | None = None) -> Runner
 
 def _import(runtime: str) -> ModuleType:
     try:
-        with _hidden(_TELEMETRY):
+        with _IMPORTING, _hidden(_TELEMETRY):
             return importlib.import_module(runtime)
     except (ImportError, OSError) as error:
         raise InputError(
-            f"--runtime {runtime} needs the {runtime!r} extra ({error}): "
+            f"--runtime {runtime} needs the {runtime!r} extra ({cause_of(error)}): "
             f'run `pip install ".[{runtime}]"` in a clone of onnxlut, or `pip install {runtime}`'
         ) from None
 
@@ -139,8 +141,9 @@ def _explained(failure: str, model: ModelProto) -> Iterator[None]:
 
 def _cause(error: Exception) -> str:
     """Without tract's backtrace, or the source positions that OpenVINO starts with."""
-    lines = str(error).partition("Stack backtrace")[0].splitlines()
+    lines = cause_of(error).partition("Stack backtrace")[0].splitlines()
     text = " ".join(word for line in lines if not line.startswith("Exception from") for word in line.split())
+    text = text or type(error).__name__
     return text.rstrip(".") if len(text) <= _LONGEST_CAUSE else f"{text[:_LONGEST_CAUSE]} .."
 
 

@@ -1,6 +1,5 @@
 """Searching on some feeds, checking on the others, and writing the model and its plan."""
 
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,7 +25,7 @@ from onnxlut.pipeline.report import RewriteReport
 from onnxlut.pipeline.rewriting import RewriteResult, load_runnable, rewrite
 from onnxlut.quantize.settings import Quantization
 from onnxlut.runtime import sessions
-from onnxlut.runtime.runners import on_disk, ort_runner
+from onnxlut.runtime.runners import on_disk, ort_runner, workspace
 from onnxlut.tuning.bench import Bench, Examples, gather_examples
 from onnxlut.tuning.search import Candidate, Search
 from onnxlut.tuning.weights import WeightSensitivity
@@ -107,12 +106,12 @@ def tune(
     limits = {"min_sqnr": min_sqnr, "min_cosine": min_cosine, "min_top1": min_top1, "max_kl": max_kl}
     gates = resolve_gates(original.proto, limits | {"atol": atol})
 
-    with tempfile.TemporaryDirectory(prefix="onnxlut-", ignore_cleanup_errors=True) as folder:
+    with workspace() as folder:
         progress("Running the original")
-        path = original.path or on_disk(original, Path(folder) / "original.onnx")
+        path = original.path or on_disk(original, folder / "original.onnx")
         feeds = read_feeds(inputs, original.proto, tokenizer, shapes)
         examples = gather_examples(ort_runner(path, original.label, threads), feeds)
-        bench = Bench(gates, Path(folder), threads)
+        bench = Bench(gates, folder, threads)
         search = Search(bench, original, base, examples.search, progress)
         notices = (
             [] if examples.all_used else ["There were more feeds than tune takes; it used the first ones."]

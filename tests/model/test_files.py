@@ -1,7 +1,6 @@
 """Nothing is lost: not from the model, and not from the disk."""
 
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -171,6 +170,7 @@ def earlier(tmp_path):
 
 
 def test_a_full_disk_leaves_the_earlier_output(earlier):
+    resource = pytest.importorskip("resource")
     source, before = earlier
     command = [sys.executable, "-B", "-m", "onnxlut", "rewrite", source, "--no-quantize"]
     limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # noqa: E731

@@ -56,6 +56,8 @@ def _data_file(location: str, model_path: Path) -> Path:
         raise InputError(f"{model_path}: external data path {location!r} leaves the model's folder")
     path = model_path.parent / location
     if not path.is_file():
+        path = model_path.parent / location.replace("\\", "/")
+    if not path.is_file():
         raise InputError(f"{model_path} needs the external data file {path}, which is missing")
     if not stays_inside(path, model_path):
         raise InputError(

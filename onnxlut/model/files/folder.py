@@ -17,7 +17,10 @@ def list_folder(folder: Path, output: Path | None = None) -> tuple[list[Path], l
     models: list[Path] = []
     others: list[Path] = []
     for parent, subfolders, names in os.walk(folder):
-        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        # The walk passes over links to folders, but would follow Windows's junctions.
+        here = Path(parent).resolve()
+        own = (name for name in subfolders if (here / name).resolve() == here / name)
+        subfolders[:] = sorted(name for name in own if not name.startswith("."))
         for path in (Path(parent) / name for name in sorted(names) if not name.startswith(".")):
             if path.suffix.lower() == ".onnx":
                 models.append(path)

@@ -7,7 +7,7 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 from onnx import GraphProto, ModelProto, TensorProto
 
-from onnxlut.errors import InputError
+from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.external import locate
 from onnxlut.model.files.sniff import other_format
 from onnxlut.model.files.validate import TOO_DEEP, validate
@@ -29,7 +29,7 @@ def load(source: ModelSource) -> Model:
             model = model.copy()
         _hold_weights_apart(model)
     except OSError as error:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+        raise InputError(f"cannot read {error.filename or 'the model'}: {cause_of(error)}") from None
     # The parsed message keeps its memory until it is dropped, and the copy holds no weights.
     model = model.copy()
     model.size = model.size or model.total_bytes()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from onnxlut.errors import InputError
+from onnxlut.errors import InputError, cause_of
 
 MAX_JSON_BYTES = 1 << 30
 MAX_LINE_CHARACTERS = 1 << 24
@@ -47,7 +47,7 @@ def read_lines(path: Path) -> Iterator[str]:
     except UnicodeError:
         raise InputError(f"{path} is not valid {encoding} text: save it as UTF-8") from None
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"cannot read {path}: {cause_of(error)}") from None
 
 
 def read_text(path: Path) -> str:
