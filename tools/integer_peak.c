@@ -1,5 +1,5 @@
 /* Nothing but independent multiply-adds, of the kind that each LutAttention kernel uses.
- * Each function returns how many it made. benchmark_attention.py compiles and times this. */
+ * Each function returns how many it made. timing.py compiles and times this. */
 enum { ROUNDS = 100000, CHAINS = 12 };
 
 #define REPEAT(chain) ".irp n,0,1,2,3,4,5,6,7,8,9,10,11\n" chain "\n.endr"

@@ -1,8 +1,13 @@
 """Timing for benchmarks on a machine that is doing other things too."""
 
+import ctypes
+import os
 import platform
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,11 +15,11 @@ Name = TypeVar("Name")
 Call = Callable[[], object]
 
 
-def fastest(call: Call, seconds: float) -> float:
-    """The shortest of the calls made in `seconds`, and of three at least. Noise only adds time."""
+def fastest(call: Call, seconds: float, least: int = 3) -> float:
+    """The shortest of the calls made in `seconds`, and of `least` calls or more. Noise only adds time."""
     times: list[float] = []
     deadline = time.perf_counter() + seconds
-    while len(times) < 3 or time.perf_counter() < deadline:
+    while len(times) < least or time.perf_counter() < deadline:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
@@ -34,6 +39,22 @@ def race(
         for name, set_up in contenders.items():
             best[name] = min(best[name], fastest(set_up(), seconds))
     return best
+
+
+@cache
+def _peak_loops() -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("integer_peak.c"), f"{folder}/peak.so"
+        subprocess.run(
+            [os.environ.get("CC", "cc"), "-O2", "-shared", "-fPIC", source, "-o", built], check=True
+        )
+        return ctypes.CDLL(built)
+
+
+def peak_rates(kernels: list[str], seconds: float = 0.1) -> dict[str, float]:
+    """Multiply-adds a second on one core, for the kernels that integer_peak.c has a loop for."""
+    loops = {kernel: getattr(_peak_loops(), kernel) for kernel in kernels if hasattr(_peak_loops(), kernel)}
+    return {kernel: loop() / fastest(loop, seconds) for kernel, loop in loops.items() if loop()}
 
 
 def processor() -> str:

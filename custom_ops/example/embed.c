@@ -22,6 +22,7 @@ static OrtSession *load(const OrtEnv *env, const char *path) {
     OrtSessionOptions *options;
     OrtSession *session;
     check(ort->CreateSessionOptions(&options));
+    check(ort->SetIntraOpNumThreads(options, 1));
     check(OnnxlutRegisterOps(options, OrtGetApiBase())); /* the one line that onnxlut adds */
     check(ort->CreateSession(env, path, options, &session));
     ort->ReleaseSessionOptions(options);

@@ -16,7 +16,11 @@ TOKENS = [101, *range(2000, 2680, 10), 102]
 # Back end, its op, whether to quantize, and the least cosine. The ops give the same bits everywhere,
 # but the nodes around them do not. Dynamic quantization turns a last-bit difference into noise
 # as large as its own, so only the float model can be held to a tight bound.
-RUNS = ("op", b"LutSoftmax", True, 0.99), ("fused", b"LutAttention", False, 0.9999)
+RUNS = [
+    ("op", b"LutSoftmax", True, 0.99),
+    ("fused", b"LutAttention", False, 0.9999),
+    ("fused", b"LutMlp", True, 0.999),
+]
 
 
 def main(source: str, folder: str, *command: str) -> int:
@@ -24,9 +28,9 @@ def main(source: str, folder: str, *command: str) -> int:
     feeds = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
     passed = True
     for backend, op, quantize, least in RUNS:
-        model, package = Path(folder, f"{backend}.onnx"), Path(folder, backend)
-        # Without reduce_range an x86 CPU that lacks VNNI saturates, and is no reference.
-        onnxlut.rewrite(source, model, backend=backend, quantize=quantize, reduce_range=quantize)
+        package = Path(folder, backend + "-quantized" * quantize)
+        model = package.with_suffix(".onnx")
+        onnxlut.rewrite(source, model, backend=backend, quantize=quantize)
         mobile = [sys.executable, "-m", "onnxlut", "mobile", str(model), "-o", str(package)]
         if (conversion := subprocess.run(mobile, capture_output=True, text=True)).returncode:
             sys.exit(conversion.stderr)

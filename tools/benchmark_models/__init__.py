@@ -1,0 +1,1 @@
+"""Whole models, timed beside their peers."""
