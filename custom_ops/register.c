@@ -14,6 +14,7 @@
 #endif
 
 #include "common/binding.h"
+#include "common/lifetime.h"
 
 /* Every op in the library, by the name of its LutOp. */
 /* clang-format off */
@@ -174,6 +175,7 @@ OrtStatus *ONNXLUT_CALL OnnxlutRegisterOps(OrtSessionOptions *options, const Ort
         return base->GetApi(1)->CreateStatus(ORT_INVALID_ARGUMENT,
                                              "ai.onnxlut needs ONNX Runtime 1.17 or later");
     if (lut_ort != api) lut_ort = api; /* other sessions may be reading it */
+    lut_stay_loaded();
 
     OrtCustomOpDomain *domain;
     LUT_TRY(api->CreateCustomOpDomain("ai.onnxlut", &domain));

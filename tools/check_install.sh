@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
-# Install as a user would, outside the checkout, and rewrite real models: from a wheel, from a git URL,
-# and with no C compiler.
+# Install as a user would, outside the checkout, and rewrite real models: from the wheel of `make wheels`
+# with no compiler, from a git URL, and from source with no compiler.
 #
 #   tools/check_install.sh MINILM_FOLDER [OTHER_MODEL.onnx ...]
 set -euo pipefail
 export ORT_DISABLE_TELEMETRY=1
+unset PYTHONPATH
 root=$(cd "$(dirname "$0")/.." && pwd)
+wheel=$(ls "$root"/dist/onnxlut-*manylinux*_"$(uname -m)".whl)
 minilm=$(realpath "$1")
 others=()
 for model in "${@:2}"; do others+=("$(realpath "$model")"); done
@@ -13,34 +15,40 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 
-fresh() {
-    rm -rf env
-    "${PYTHON:-python3}" -m venv env
-    env/bin/pip install --quiet --no-compile "$1" tokenizers
+# Nothing but the new environment is on the PATH.
+bare() {
+    PATH=$work/env/bin "$@"
 }
 
-rewrite_all() {
-    for model in ${others[@]+"${others[@]}"} "$minilm/model.onnx"; do
-        env/bin/onnxlut rewrite "$model" --method rexp --bits 8 --strict -o out.onnx 2>/dev/null
-    done
-    env/bin/python "$root/tools/check_embeddings.py" "$minilm" out.onnx
-    env/bin/onnxlut rewrite "$minilm/model.onnx" --backend fused --no-quantize -o fused.onnx 2>/dev/null
-    env/bin/onnxlut verify "$minilm/model.onnx" fused.onnx --html report.html 2>/dev/null | grep PASS
+reinstall() {
+    env/bin/pip install --quiet --no-compile --force-reinstall --no-deps "$@"
 }
 
-echo "== From a wheel"
-"${PYTHON:-python3}" -m pip wheel --quiet --no-deps "$root" -w wheels
-fresh wheels/*.whl
-rewrite_all
+run_fused() {
+    bare onnxlut rewrite "$minilm/model.onnx" --backend fused --strict -o fused.onnx
+    grep -q LutAttention fused.onnx
+    bare onnxlut verify "$minilm/model.onnx" fused.onnx --inputs "$root/tools/sentences.txt" \
+        --tokenizer "$minilm/tokenizer.json" --html report.html >verdict
+    grep PASS verdict
+}
+
+echo "== From the wheel, with no compiler"
+"${PYTHON:-python3}" -m venv env
+bare pip install --quiet --no-compile --only-binary :all: "${wheel}[text]"
+run_fused
+for model in ${others[@]+"${others[@]}"} "$minilm/model.onnx"; do
+    bare onnxlut rewrite "$model" --method rexp --bits 8 --strict -o out.onnx >/dev/null
+done
+bare python "$root/tools/check_embeddings.py" "$minilm" out.onnx
 
 echo "== From a git URL"
-fresh "git+file://$root"
-rewrite_all
+reinstall "git+file://$root"
+run_fused
 
-echo "== With no C compiler"
-CC=/no/compiler env/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir "$root"
-env/bin/onnxlut rewrite "$minilm/model.onnx" --no-quantize -o out.onnx 2>/dev/null
+echo "== From source, with no compiler"
+CC=/no/compiler reinstall "$root"
+bare onnxlut rewrite "$minilm/model.onnx" --no-quantize -o out.onnx >/dev/null
 status=0
-env/bin/onnxlut rewrite "$minilm/model.onnx" --backend op -o out.onnx 2>message || status=$?
+bare onnxlut rewrite "$minilm/model.onnx" --backend op -o out.onnx 2>message || status=$?
 grep "no C compiler" message
 [ "$status" = 2 ]

@@ -8,6 +8,16 @@ const char *lut_isa_name(LutIsa isa) {
     return names[isa];
 }
 
+#ifdef __APPLE__
+int sysctlbyname(const char *name, void *value, size_t *size, void *update, size_t update_size);
+
+static inline bool system_says(const char *name) {
+    int present = 0;
+    size_t size = sizeof present;
+    return sysctlbyname(name, &present, &size, NULL, 0) == 0 && present;
+}
+#endif
+
 #if defined(LUT_X86)
 
 #ifdef _MSC_VER
@@ -36,6 +46,10 @@ static uint32_t saved_registers(void) {
 #else
     uint32_t low, high;
     __asm__ volatile("xgetbv" : "=a"(low), "=d"(high) : "c"(0));
+#if defined(__APPLE__) && __ENVIRONMENT_MAC_OS_X_VERSION_MIN_REQUIRED__ >= 120200
+    /* macOS shows AVX-512's only after a thread has used them. Before 12.2 a signal spoilt them. */
+    if (system_says("hw.optional.avx512f")) low |= 0xe0;
+#endif
     return low;
 #endif
 }
@@ -75,8 +89,6 @@ bool lut_cpu_has(LutExtension extension) {
 
 #if defined(__linux__)
 #include <sys/auxv.h>
-#elif defined(__APPLE__)
-int sysctlbyname(const char *name, void *value, size_t *size, void *update, size_t update_size);
 #endif
 
 bool lut_cpu_runs(LutIsa isa) {
@@ -90,10 +102,7 @@ bool lut_cpu_has(LutExtension extension) {
     const unsigned long asimddp = 1ul << 20, i8mm = 1ul << 13;
     return (dot ? getauxval(AT_HWCAP) & asimddp : getauxval(AT_HWCAP2) & i8mm) != 0;
 #elif defined(__APPLE__)
-    const char *name = dot ? "hw.optional.arm.FEAT_DotProd" : "hw.optional.arm.FEAT_I8MM";
-    int present = 0;
-    size_t size = sizeof present;
-    return sysctlbyname(name, &present, &size, NULL, 0) == 0 && present;
+    return system_says(dot ? "hw.optional.arm.FEAT_DotProd" : "hw.optional.arm.FEAT_I8MM");
 #else
     return false;
 #endif

@@ -111,7 +111,9 @@ struct OrtApi {
     ORT_SKIP(131, 161);
     ORT_SLOT(OrtStatus *, KernelInfoGetAttributeArray_float, const OrtKernelInfo *, const char *name, float *, size_t *count);
     ORT_SLOT(OrtStatus *, KernelInfoGetAttributeArray_int64, const OrtKernelInfo *, const char *name, int64_t *, size_t *count);
-    ORT_SKIP(164, 273);
+    ORT_SKIP(164, 227);
+    ORT_SLOT(OrtStatus *, RegisterCustomOpsLibrary_V2, OrtSessionOptions *, const OrtPathChar *library);
+    ORT_SKIP(229, 273);
     ORT_SLOT(OrtStatus *, KernelContext_ParallelFor, const OrtKernelContext *, void (*task)(void *, size_t), size_t tasks, size_t batches, void *job);
 };
 

@@ -113,7 +113,7 @@ step_format() {
 step_slots() {
     local check=("$python" -m tools.native.check_slots "$work/onnxruntime_c_api.h")
     "${check[@]}"
-    must_reject offsetof "${check[@]}" <(sed 's/ORT_SKIP(164, 273)/ORT_SKIP(164, 272)/' custom_ops/common/ort_api.h)
+    must_reject offsetof "${check[@]}" <(sed 's/ORT_SKIP(229, 273)/ORT_SKIP(229, 272)/' custom_ops/common/ort_api.h)
     must_reject compatible "${check[@]}" <(sed 's/size_t batches/int batches/' custom_ops/common/ort_api.h)
 }
 

@@ -1,0 +1,83 @@
+"""python -m tools.floors [PYTEST_ARGUMENT...]: run the core tests on the oldest versions that we claim.
+
+Python and every dependency are held at their floors in pyproject.toml, in build/floors.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).resolve().parents[1]
+HOME = ROOT / "build" / "floors"
+EXTRAS = ["text"]
+CORE_TESTS = [
+    "tests/quantize",
+]
+
+
+def floor(requirement: str) -> str:
+    parsed = Requirement(requirement)
+    versions = [clause.version for clause in parsed.specifier if clause.operator == ">="]
+    if len(versions) != 1:
+        sys.exit(f"pyproject.toml gives no floor for '{requirement}'.")
+    return versions[0]
+
+
+def _output(*command: str) -> str:
+    if not shutil.which(command[0]):
+        return ""
+    done = subprocess.run(command, capture_output=True, text=True)
+    return done.stdout if done.returncode == 0 else ""
+
+
+def _candidates(name: str) -> Iterator[str]:
+    yield name
+    yield from _output("pyenv", "whence", "--path", name).splitlines()
+    yield from _output("uv", "python", "find", name).splitlines()
+    _output("apt-get", "-o", "DPkg::Lock::Timeout=600", "install", "--yes", f"{name}-venv")
+    yield f"/usr/bin/{name}"
+
+
+def find_python(version: str) -> str:
+    probe = "import ensurepip, sys; print(*sys.version_info[:2], sep='.')"
+    for candidate in _candidates(f"python{version}"):
+        if _output(candidate, "-c", probe).strip() == version:
+            return candidate
+    sys.exit(
+        f"This check needs Python {version} with venv. It is not on the PATH, pyenv and uv have none, and apt "
+        f"could not install it. Install it, as with `pyenv install {version}` or `uv python install {version}`."
+    )
+
+
+def main(arguments: list[str]) -> None:
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    project = settings["project"]
+    requirements = settings["build-system"]["requires"] + project["dependencies"]
+    requirements += [each for extra in EXTRAS for each in project["optional-dependencies"][extra]]
+    pins = [f"{Requirement(each).name}=={floor(each)}" for each in requirements]
+    version = floor(f"python{project['requires-python']}")
+    print(f"Python {version},", *pins, flush=True)
+
+    python = HOME / version / "bin" / "python"
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+
+    def run(*command: str | Path) -> None:
+        if status := subprocess.call(command, cwd=ROOT, env=environment | {"ORT_DISABLE_TELEMETRY": "1"}):
+            sys.exit(status)
+
+    if not python.with_name("pip").exists():
+        run(find_python(version), "-m", "venv", HOME / version)
+    install: list[str | Path] = [python, "-m", "pip", "install", "--quiet", "--no-compile"]
+    run(*install, *pins, "hypothesis", "pytest")
+    run(*install, "--no-deps", "--no-build-isolation", f"--config-settings=build-dir={HOME}/cmake", "-e", ".")
+    run(python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *(arguments or CORE_TESTS))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Cross-building the wheels, and checking them on Linux."""
