@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.18...3.31)
 project(onnxlut_ops LANGUAGES NONE)
 
-if(SKBUILD)
+if(SKBUILD AND NOT "$ENV{ONNXLUT_NEED_LIBRARY}")
   # The Python package is useful without the library, so a missing compiler must not stop pip.
   include(CheckLanguage)
   check_language(C)
