@@ -7,10 +7,10 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 
+import tomllib
 from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -50,8 +50,8 @@ def find_python(version: str) -> str:
         if _output(candidate, "-c", probe).strip() == version:
             return candidate
     sys.exit(
-        f"This check needs Python {version} with venv. It is not on the PATH, pyenv and uv have none, and apt "
-        f"could not install it. Install it, as with `pyenv install {version}` or `uv python install {version}`."
+        f"This check needs Python {version} with venv, and the PATH, pyenv, uv and apt gave none. "
+        f"Install it, as with `pyenv install {version}` or `uv python install {version}`."
     )
 
 

@@ -76,7 +76,9 @@ def main(source: str, *cpus: str) -> None:
         for cpu in cpus or CPUS:
             example = command(cpu, Path(folder))
             ours, theirs = (executed(example, model) for model in models.values())
-            print(f"| {CPUS[cpu]} | {ours / 1e6:.1f} | {theirs / 1e6:.1f} | {ours / theirs:.2f} |", flush=True)
+            print(
+                f"| {CPUS[cpu]} | {ours / 1e6:.1f} | {theirs / 1e6:.1f} | {ours / theirs:.2f} |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -28,8 +28,14 @@ def check_contents(libraries: Libraries) -> Iterator[Verdict]:
         library = libraries[platform.tag]
         faults = contents.package_faults(library) + contents.library_faults(library, platform)
         faults += contents.audit_faults(platform) if platform.system == "linux" else []
-        yield f"{platform.tag}: {'; '.join(faults) or f'a library of {library.stat().st_size:,} bytes'}", not faults
-    for given, claimed, reasons in (INTEL_MAC, MAC, ["is for", "no i8mm", "not signed"]), (WINDOWS, LINUX, ["needs"]):
+        yield (
+            f"{platform.tag}: {'; '.join(faults) or f'a library of {library.stat().st_size:,} bytes'}",
+            not faults,
+        )
+    for given, claimed, reasons in (
+        (INTEL_MAC, MAC, ["is for", "no i8mm", "not signed"]),
+        (WINDOWS, LINUX, ["needs"]),
+    ):
         said = " ".join(contents.library_faults(libraries[given.tag], claimed))
         yield f"{given.tag} does not pass for {claimed.tag}", all(reason in said for reason in reasons)
 

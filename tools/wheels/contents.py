@@ -86,7 +86,8 @@ def _mac_faults(binary: lief.MachO.Binary, platform: Platform) -> list[str]:
     imports = {str(symbol.name) for symbol in binary.imported_symbols}
     return [
         *[f"is for {oldest}"] * (not platform.tag.startswith(oldest)),
-        *["is not signed, as ARM Macs demand"] * (platform.processor == "aarch64" and not binary.has_code_signature),
+        *["is not signed, as ARM Macs demand"]
+        * (platform.processor == "aarch64" and not binary.has_code_signature),
         *["does not keep itself loaded"] * ("_dlopen" not in imports),
         *["does not ask macOS about the CPU"] * ("_sysctlbyname" not in imports),
     ]
@@ -99,13 +100,15 @@ def package_faults(library: Path) -> list[str]:
         paths = (path for path in package.rglob("*") if path.is_file() and "__pycache__" not in path.parts)
         return {path.relative_to(package).as_posix() for path in paths}
 
-    wanted = {name for name in files(ROOT / "onnxlut") if not name.startswith("lib/")} | {f"lib/{library.name}"}
+    wanted = {name for name in files(ROOT / "onnxlut") if not name.startswith("lib/")} | {
+        f"lib/{library.name}"
+    }
     found = files(library.parents[1])
     return [f"{'lacks' if name in wanted else 'holds'} {name}" for name in sorted(wanted ^ found)]
 
 
 def audit_faults(platform: Platform) -> list[str]:
-    command = [sys.executable, "-m", "auditwheel", "show", *platform.wheels()]
+    command = [sys.executable, "-m", "auditwheel", "show", *map(str, platform.wheels())]
     words = " ".join(subprocess.check_output(command, text=True).split())
     found = re.search(rf'following platform tag: "manylinux_2_(\d+)_{platform.processor}"', words)
     accepted = found and int(found[1]) <= int(platform.tag.split("_")[2])

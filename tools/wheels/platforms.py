@@ -35,5 +35,7 @@ PLATFORMS = (WINDOWS, LINUX, ARM_LINUX, MAC, INTEL_MAC)
 
 
 def zig() -> str:
-    (program,) = (f for f in distribution("ziglang").files or () if f.match("ziglang/zig") or f.match("ziglang/zig.exe"))
+    (program,) = (
+        f for f in distribution("ziglang").files or () if f.match("ziglang/zig") or f.match("ziglang/zig.exe")
+    )
     return Path(program.locate()).as_posix()

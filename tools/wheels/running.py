@@ -37,7 +37,10 @@ class Runner:
     @property
     def environment(self) -> dict[str, str]:
         # Without .NET and a browser, which Wine would offer to download.
-        wine = {"WINEPREFIX": f"{self.folder}/wine", "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe="}
+        wine = {
+            "WINEPREFIX": f"{self.folder}/wine",
+            "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe=",
+        }
         return {**os.environ, **wine, "WINEDEBUG": "-all", "DISPLAY": "", "ORT_DISABLE_TELEMETRY": "1"}
 
     def build(self) -> None:

@@ -103,6 +103,10 @@ def test_carrying_in_float_leaves_integers_only_as_indices():
 
 def test_sites_share_one_embedded_table():
     one, four = (onnxlut.rewrite(language_model(layers), method="rexp").model for layers in (1, 4))
-    ours = [[t for t in m.graph.initializer if t.name.startswith("onnxlut/")] for m in (one, four)]
+    # Each weight has its own column sums and scales, which are no tables.
+    ours = [
+        [t for t in m.graph.initializer if t.name.startswith("onnxlut/") and "_quantized" not in t.name]
+        for m in (one, four)
+    ]
     assert ours[0] == ours[1]
     assert [255, 94, 35, 13, 5, 2, 1, 0] in [onnx.numpy_helper.to_array(t).tolist() for t in ours[0]]
