@@ -77,6 +77,8 @@ def main(words: list[str]) -> None:
     if not targets or any(name not in EXTRAS or (value and name != "wheels") for name, _, value in targets):
         sys.exit(__doc__)
     os.environ.update(ORT_DISABLE_TELEMETRY="1", PIP_DISABLE_PIP_VERSION_CHECK="1")
+    # Packages are installed uncompiled, so without its cache Python would compile them at every start.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     install({extra for name, _, _ in targets for extra in EXTRAS[name]})
     for name, _, value in targets:
         if name == "wheels":

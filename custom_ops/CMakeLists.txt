@@ -35,6 +35,22 @@ set_target_properties(onnxlut_ops PROPERTIES
   DEFINE_SYMBOL ONNXLUT_SHARED
 )
 
+set(ONNXLUT_OPS "" CACHE STRING "The ops to keep, such as attention;linear;mlp. Empty keeps them all.")
+if(ONNXLUT_OPS)
+  file(READ register.c known)
+  foreach(op IN LISTS ONNXLUT_OPS)
+    if(NOT known MATCHES "OP\\(lut_${op}_op\\)")
+      message(FATAL_ERROR "ONNXLUT_OPS names '${op}', and register.c has no lut_${op}_op.")
+    endif()
+    string(APPEND kept "OP(lut_${op}_op)")
+  endforeach()
+  set_source_files_properties(register.c PROPERTIES COMPILE_DEFINITIONS "ONNXLUT_OPS=${kept}")
+  # The linker then drops the others.
+  if(NOT MSVC)
+    target_link_options(onnxlut_ops PRIVATE LINKER:$<IF:$<PLATFORM_ID:Darwin,iOS>,-dead_strip,--gc-sections>)
+  endif()
+endif()
+
 # A fused multiply-add rounds once where the graph and the NumPy model round twice.
 if(MSVC)
   target_compile_options(onnxlut_ops PRIVATE /W3 /fp:precise $<$<BOOL:${ONNXLUT_WERROR}>:/WX>)

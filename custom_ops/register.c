@@ -16,17 +16,19 @@
 #include "common/binding.h"
 #include "common/lifetime.h"
 
-/* Every op in the library, by the name of its LutOp. */
+/* Every op in the library, by the name of its LutOp. A build may define a shorter list. */
+#ifndef ONNXLUT_OPS
 /* clang-format off */
-#define EACH_OP(X) \
-    X(lut_attention_op) \
-    X(lut_group_query_op) \
-    X(lut_group_query_half_op) \
-    X(lut_embedding_op) \
-    X(lut_linear_op) \
-    X(lut_mlp_op) \
-    X(lut_softmax_op)
+#define ONNXLUT_OPS \
+    OP(lut_attention_op) \
+    OP(lut_group_query_op) \
+    OP(lut_group_query_half_op) \
+    OP(lut_embedding_op) \
+    OP(lut_linear_op) \
+    OP(lut_mlp_op) \
+    OP(lut_softmax_op)
 /* clang-format on */
+#endif
 
 typedef struct {
     OrtCustomOp base; /* first, so that a pointer to it is a pointer to the whole */
@@ -153,8 +155,11 @@ static OrtCustomOpInputOutputCharacteristic ORT_CALL output_need(const OrtCustom
       .KernelComputeV2 = compute_node},                                                            \
      &op},
 
-EACH_OP(DECLARE)
-static const Adapter adapters[] = {EACH_OP(ADAPT)};
+#define OP DECLARE
+ONNXLUT_OPS
+#undef OP
+#define OP ADAPT
+static const Adapter adapters[] = {ONNXLUT_OPS};
 
 /* A domain must outlive its sessions, so the process keeps the first one made. Returns that one. */
 static OrtCustomOpDomain *keep_first(OrtCustomOpDomain *domain) {

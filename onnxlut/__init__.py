@@ -1,4 +1,4 @@
-"""Replace softmax in ONNX models with integer table look-ups."""
+"""8-bit ONNX transformers that need no divider."""
 
 import importlib
 import os

@@ -50,7 +50,7 @@ class _Commands(click.Group):
 )
 @click.version_option(VERSION, prog_name="onnxlut")
 def main() -> None:
-    """Replace softmax in ONNX models with integer table look-ups.
+    """Make ONNX transformers 8-bit and free of the divider, and check the result.
 
     Exit status: 0 done, 1 a gate failed, 2 bad usage or input.
     """

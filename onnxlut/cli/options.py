@@ -40,7 +40,7 @@ def method_options(command: F) -> F:
 
 
 def backend_option(command: F) -> F:
-    text = "Standard ops, the softmax custom op, or the 8-bit attention custom op."
+    text = "Standard ops, a custom op for softmax, or custom ops for whole layers, which is fastest."
     option: Callable[[F], F] = choice("--backend", choices.BACKENDS, "graph", text)
     return option(command)
 

@@ -33,9 +33,9 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
 @options.method_options
 @options.backend_option
 @options.choice("--carry", choices.CARRIES, "int", "The tensor type that holds the graph's integers.")
-@click.option("--quantize/--no-quantize", default=True, help="Run dynamic quantization first.  [default: on]")
+@click.option("--quantize/--no-quantize", default=True, help="Quantize the weights to 8 bits.  [default: on]")
 @click.option("--per-channel/--per-tensor", default=True, help="Weight scales.  [default: per channel]")
-@click.option("--reduce-range", is_flag=True, help="7-bit weights, for x86 CPUs without VNNI.")
+@click.option("--reduce-range", is_flag=True, help="7-bit weights. The summary says if a model needs them.")
 @click.option(
     "--op-types",
     multiple=True,
@@ -47,12 +47,12 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
 @click.option(
     "--scale-rows/--no-scale-rows",
     default=True,
-    help="Give each token its own scale in MLP projections.  [default: on]",
+    help="Quantize activations row by row, not as ONNX Runtime does.  [default: on]",
 )
 @click.option(
     "--float-ends/--no-float-ends",
     default=True,
-    help="Leave small output heads, and layers that read a Conv, in float.  [default: on]",
+    help="Leave small first and last layers, and routers, in float.  [default: on]",
 )
 @options.site_options
 @options.no_divider_option

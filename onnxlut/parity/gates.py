@@ -64,7 +64,7 @@ class OutputGates:
                     f"{_GATES[name].words} is {value:.4g}, {'below' if lower else 'above'} {limit:g}"
                 )
         if not found and self._worst_feed_share(metrics) > 1:
-            worst = round(metrics.worst_feed_sqnr_db or 0, 1) + 0  # Adding 0 turns -0.0 into 0.0.
+            worst = round(metrics.worst_feed_sqnr_db or 0.0, 1) + 0  # Adding 0 turns -0.0 into 0.0.
             found.append(f"SQNR (dB) is {worst} on one feed, over {ONE_FEED_SLACK_DB} below the gate")
         return found
 

@@ -7,8 +7,8 @@ import pytest
 
 from onnxlut.arithmetic import linear
 from onnxlut.arithmetic.noise import decibels
-from tests.native.linear.cases import hard_rows, normal
-from tests.native.linear.nodes import random_product
+from tests.custom_ops.linear.cases import hard_rows, normal
+from tests.custom_ops.linear.nodes import random_product
 
 RNG = np.random.default_rng(0)
 

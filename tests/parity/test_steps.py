@@ -10,7 +10,7 @@ from onnxlut.parity.caches import Caches
 from onnxlut.parity.decoding import Decoder
 from onnxlut.parity.synthetic import synthetic_feeds
 from onnxlut.runtime.runners import ort_runner
-from tests.attention.group_query import step
+from tests.custom_ops.attention.group_query import step
 from tests.decoders import LONGEST, genai_folder, llama
 from tests.support import BACKENDS, assert_refused, cli, language_model, parse, rewritten
 

@@ -5,6 +5,7 @@ import onnx
 
 import onnxlut
 from onnxlut.model.files.weights import tensors
+from onnxlut.runtime.sessions import quiet_options
 from tests.support import run, sqnr, untyped
 
 MICROSOFT = ["com.microsoft"]
@@ -17,7 +18,12 @@ def model_of(text, feed, weights, outputs="y", **options):
 def assert_close(model, feed, least=30, **options):
     result = onnxlut.rewrite(model, **options)
     assert result.report.checked
-    for expected, actual in zip(run(model, feed), run(result.model, feed), strict=True):
+    settings = quiet_options()
+    if any("add --reduce-range" in notice for notice in result.report.notices):
+        # ONNX Runtime then avoids saturating on any CPU. A model that gave no warning gets no such help.
+        settings.add_session_config_entry("session.x64quantprecision", "1")
+    found = onnxlut.session(result.model, threads=1, options=settings).run(None, feed)
+    for expected, actual in zip(run(model, feed), found, strict=True):
         assert expected.dtype == actual.dtype
         assert sqnr(expected, actual) > least
     return result

@@ -1,11 +1,11 @@
 """Installing the other runtimes under `build/`, apart from the development environment."""
 
-import os
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
+
+from tools.debian import install_debian
 
 ROOT = Path(__file__).resolve().parents[2]
 HOME = ROOT / "build" / "conformance"
@@ -23,13 +23,11 @@ VERSIONS = {
 }
 WEB_VERSION = "1.31.1"
 
-_UPDATE_TRIES = 12
-
 
 def install() -> None:
     # Their dependencies are NumPy, which is here already, and things not wanted: telemetry and torch.
     install_python(PYTHON_PACKAGES, VERSIONS)
-    install_debian({"node": "nodejs", "npm": "npm", "iverilog": "iverilog"})
+    install_debian("conformance")
     npm = ["npm", "install", "--silent", "--no-audit", "--no-fund", "--ignore-scripts", "--no-package-lock"]
     _once(NODE_PACKAGES, [*npm, "--prefix", str(NODE_PACKAGES), f"onnxruntime-web@{WEB_VERSION}"])
 
@@ -49,21 +47,3 @@ def _once(folder: Path, command: list[str]) -> None:
     folder.mkdir(parents=True)
     subprocess.run(command, check=True, stdout=sys.stderr)
     stamp.write_text(repr(command))
-
-
-def install_debian(packages: dict[str, str]) -> None:
-    """Each package follows a program, or an absolute path, that shows it to be there."""
-    missing = [name for sign, name in packages.items() if not (shutil.which(sign) or Path(sign).exists())]
-    if not missing:
-        return
-    if not shutil.which("apt-get") or os.geteuid() != 0:
-        sys.exit(f"This check needs these installed: {', '.join(missing)}")
-    environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
-    apt = ["apt-get", "-qq", "-o", "DPkg::Lock::Timeout=600"]
-    # Another install may be running, and an update does not wait for its lock.
-    for _ in range(_UPDATE_TRIES):
-        if subprocess.run([*apt, "update"], stdout=sys.stderr).returncode == 0:
-            break
-        time.sleep(5)
-    command = [*apt, "install", "--yes", "--no-install-recommends", *missing]
-    subprocess.run(command, check=True, env=environment, stdout=sys.stderr)

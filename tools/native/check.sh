@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Every check on the C library that pytest cannot make. For x86-64 Debian or Ubuntu; it installs
-# what it needs, and works in build/native.
+# what it needs, and works in build/native. These builds are gcc's: tools/wheels checks clang's.
 #
 #     tools/native/check.sh PYTHON [STEP...]      PYTHON has onnxlut installed
 set -euo pipefail
@@ -43,7 +43,7 @@ build() {
 
 # link_runner BUILD ORT_FOLDER COMPILER [FLAGS...]
 link_runner() {
-    "${@:3}" -O2 -Wall -Wextra -Werror -Icustom_ops -Icustom_ops/include tests/native/run_cases.c \
+    "${@:3}" -O2 -Wall -Wextra -Werror -Icustom_ops -Icustom_ops/include tests/custom_ops/run_cases.c \
         "$work/$1/libonnxlut_ops.a" -L"$work/$2" -lonnxruntime -Wl,-rpath,"$work/$2" -o "$work/$1/run_cases"
 }
 
@@ -82,7 +82,7 @@ arm_root() {
 }
 
 step_install() {
-    local packages=(gcc libc6-dev clang cmake ninja-build unzip qemu-user gcc-aarch64-linux-gnu
+    local packages=(gcc libc6-dev cmake ninja-build unzip qemu-user gcc-aarch64-linux-gnu
         libc6-dev-arm64-cross libstdc++6-arm64-cross) sudo=()
     if ! dpkg -s "${packages[@]}" &>/dev/null; then
         ((EUID == 0)) || sudo=(sudo)
@@ -106,7 +106,7 @@ step_install() {
 }
 
 step_format() {
-    find custom_ops tests/native tools/native -name '*.[ch]' -exec \
+    find custom_ops tests/custom_ops tools/native -name '*.[ch]' -exec \
         "$work/format/clang_format/data/bin/clang-format" --style=file:custom_ops/.clang-format -n -Werror {} +
 }
 
@@ -118,11 +118,10 @@ step_slots() {
 }
 
 step_builds() {
-    build gcc custom_ops -DCMAKE_C_COMPILER=gcc
-    build clang custom_ops -DCMAKE_C_COMPILER=clang
+    build gcc custom_ops -DCMAKE_C_COMPILER=gcc -DONNXLUT_OPS=softmax
+    cp "$work/gcc/libonnxlut_ops.so" "$work/softmax-only.so"
+    build gcc custom_ops -DONNXLUT_OPS=
     build arm custom_ops "$toolchain"
-    build arm-clang custom_ops -DCMAKE_C_COMPILER=clang -DCMAKE_C_COMPILER_TARGET=aarch64-linux-gnu \
-        -DBUILD_SHARED_LIBS=OFF
     build example custom_ops/example "$toolchain" -DCMAKE_BUILD_TYPE=Release \
         -DONNXRUNTIME_LIBRARY="$work/ort-arm/libonnxruntime.so"
     # As pip builds it, on a machine with no compiler.
@@ -134,15 +133,15 @@ step_builds() {
 step_binaries() {
     local check=("$python" -m tools.native.check_binary) prefix reason
     "${check[@]}" "$work/gcc/libonnxlut_ops.so"
-    "${check[@]}" "$work/clang/libonnxlut_ops.so"
+    "${check[@]}" "$work/softmax-only.so"
+    (($(wc -c <"$work/softmax-only.so") * 2 < $(wc -c <"$work/gcc/libonnxlut_ops.so")))
     "${check[@]}" "$work/arm/libonnxlut_ops.so" aarch64-linux-gnu-
-    "${check[@]}" "$work/arm-clang/libonnxlut_ops.a" aarch64-linux-gnu-
     "${check[@]}" "$work/example/onnxlut_ops/libonnxlut_ops.a" aarch64-linux-gnu-
     for prefix in "" aarch64-linux-gnu-; do
         "${prefix}gcc" -shared -fPIC -o "$work/bad.so" -x c - -lm <<<'#include <math.h>
             char large[400000] = {1}; float bad(float a, float b) { return expf(a) / b; }
             unsigned worse(unsigned a, unsigned b) { return a / b; }'
-        for reason in "divides with \(divss\|fdiv\)" "divides with u\?div$" "needs more than libc" "is not under" "exports"; do
+        for reason in "divides with \(divss\|fdiv\)" "divides with \(divl\?\|udiv\)$" "needs more than libc" "is not under" "exports"; do
             must_reject "$reason" "${check[@]}" "$work/bad.so" "$prefix"
         done
     done
@@ -151,7 +150,7 @@ step_binaries() {
 step_cases() {
     rm -rf "$work/cases" && mkdir "$work/cases"
     for set in $sets wrong; do
-        "$python" -m tests.native.write_cases "$set" >"$work/cases/$set"
+        "$python" -m tests.custom_ops.write_cases "$set" >"$work/cases/$set"
     done
 }
 
@@ -172,18 +171,15 @@ step_sanitizers() {
 
 step_versions() {
     together \
-        'run_cases gcc env PYTHONPATH="$work/ort-1.17" "$python" tests/native/run_cases.py "$work/gcc/libonnxlut_ops.so"' \
-        'run_cases clang "$python" tests/native/run_cases.py "$work/clang/libonnxlut_ops.so"'
+        'run_cases gcc env PYTHONPATH="$work/ort-1.17" "$python" tests/custom_ops/run_cases.py "$work/gcc/libonnxlut_ops.so"' \
+        'sets=softmax run_cases "softmax only" "$python" tests/custom_ops/run_cases.py "$work/softmax-only.so"'
 }
 
 step_arm() {
     link_runner example/onnxlut_ops ort-arm aarch64-linux-gnu-gcc
-    link_runner arm-clang ort-arm aarch64-linux-gnu-gcc
     export ONNXLUT_KERNEL=neon
     for cpu in cortex-a53 cortex-a76 max; do # plain NEON, dot products, i8mm
-        together \
-            'run_cases "$cpu, gcc" emulate "$cpu" "$work/example/onnxlut_ops/run_cases"' \
-            'run_cases "$cpu, clang" emulate "$cpu" "$work/arm-clang/run_cases"'
+        run_cases "$cpu" emulate "$cpu" "$work/example/onnxlut_ops/run_cases"
         sets=products # softmax has one NEON kernel
     done
 }

@@ -15,7 +15,8 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
-from tools.conformance.install import ROOT, install_debian, install_python
+from tools.conformance.install import ROOT, install_python
+from tools.debian import install_debian
 
 Array = NDArray[Any]
 
@@ -39,8 +40,7 @@ _PLAIN = re.compile(
 
 def install() -> None:
     install_python(_COMPILER, {"emx-onnx-cgen": "1.4.0", "emx-regex-cgen": "0.2.0"})
-    packages = {f"{_CROSS}gcc": "gcc-riscv64-unknown-elf", "qemu-riscv32": "qemu-user"}
-    install_debian(packages | {"/usr/lib/picolibc/riscv64-unknown-elf": "picolibc-riscv64-unknown-elf"})
+    install_debian("rv32")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-/* Linked with tests/native/run_cases.c in place of the ops, this loads them as an app would: ONNX
+/* Linked with tests/custom_ops/run_cases.c in place of the ops, this loads them as an app would: ONNX
  * Runtime opens the library that ONNXLUT_LIBRARY names. */
 #include <stdbool.h>
 #include <stdlib.h>

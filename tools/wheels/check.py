@@ -1,7 +1,7 @@
 """python -m tools.wheels.check [contents] [linux] [qemu] [wine]: check the wheels in dist/.
 
 For x86-64 Debian or Ubuntu, after `make wheels` and `tools/native/check.sh PYTHON install cases`.
-`.ci/run wheels` does all three. A check is trusted only after it has rejected something bad.
+`.ci/run` does all three. A check is trusted only after it has rejected something bad.
 """
 
 import sys
@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.conformance.install import install_debian
+from tools.debian import install_debian
 from tools.wheels import contents
 from tools.wheels.platforms import ARM_LINUX, INTEL_MAC, LINUX, MAC, PLATFORMS, WINDOWS
 from tools.wheels.running import CASES, Runner, ops_without_a_run, runner
@@ -23,7 +23,7 @@ def _sets() -> list[Path]:
 
 
 def check_contents(libraries: Libraries) -> Iterator[Verdict]:
-    install_debian({"llvm-objdump": "llvm"})
+    install_debian("disassembly")
     for platform in PLATFORMS:
         library = libraries[platform.tag]
         faults = contents.package_faults(library) + contents.library_faults(library, platform)
@@ -71,7 +71,7 @@ def check_linux(libraries: Libraries) -> Iterator[Verdict]:
 
 def check_wine(libraries: Libraries) -> Iterator[Verdict]:
     """The same cases as on Linux, so the same bits."""
-    install_debian({"wine": "wine", "/usr/lib/wine/wine64": "wine64"})
+    install_debian("windows")
     with runner(WINDOWS) as on:
         yield from _every_kernel(on, libraries[WINDOWS.tag])
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import lief
 
-from tools.native.check_binary import ORT_NAME, OWN_NAME
+from tools.native.check_binary import DIVIDES, ORT_NAME, OWN_NAME
 from tools.wheels.platforms import ROOT, Platform
 
 _LIBRARIES = {"linux": "libonnxlut_ops.so", "windows": "libonnxlut_ops.dll", "macos": "libonnxlut_ops.dylib"}
+_LINKERS_OWN = {"___dso_handle", "__mh_dylib_header"}
 # What every machine with that system has.
 _SYSTEM_LIBRARIES = {
     "linux": r"libc\.so\.6",
@@ -60,11 +61,13 @@ def _read(binary: object) -> Library:
         assert isinstance(binary, lief.MachO.Binary)
         system, processor = "macos", binary.header.cpu_type.name
         needs = [each.name for each in binary.libraries if each.command != each.TYPE.ID_DYLIB]
-        exports = [str(symbol.name).removeprefix("_") for symbol in binary.exported_symbols]
+        names = {str(symbol.name) for symbol in binary.exported_symbols}
+        exports = [name.removeprefix("_") for name in names - _LINKERS_OWN]
     return Library(system, _PROCESSORS.get(processor, processor), set(exports), set(map(str, needs)))
 
 
 def library_faults(path: Path, platform: Platform) -> list[str]:
+    lief.logging.disable()
     binary = lief.parse(path)
     library = _read(binary)
     foreign = [name for name in library.needs if not re.fullmatch(_SYSTEM_LIBRARIES[platform.system], name)]
@@ -72,7 +75,11 @@ def library_faults(path: Path, platform: Platform) -> list[str]:
     code = subprocess.check_output(["llvm-objdump", "-d", "--no-show-raw-insn", *features, path], text=True)
     kind = (library.system, library.processor)
     marks = _KERNEL_MARKS[platform.processor]
+    # On Windows the compiler's own printf is linked in, and that divides.
+    used = set(re.findall(r"^ *[0-9a-f]+:\s+(\w+)", code, re.M)) if library.system != "windows" else {"ret"}
     return [
+        *["was not disassembled"] * (not used & {"ret", "retq"}),
+        *[f"divides with {name}" for name in sorted(used) if DIVIDES.fullmatch(name)],
         *[f"is for {kind}"] * (kind != (platform.system, platform.processor)),
         *[f"exports {sorted(library.exports)}"] * (library.exports != {OWN_NAME, ORT_NAME}),
         *[f"needs {sorted(foreign)}"] * bool(foreign),

@@ -1,4 +1,4 @@
-"""Running the cases of tests/native on a wheel's library: directly, under qemu, or under Wine."""
+"""Running the cases of tests/custom_ops on a wheel's library: directly, under qemu, or under Wine."""
 
 import os
 import re
@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from tools.wheels.platforms import ARM_LINUX, ROOT, WINDOWS, Platform, zig
+from tools.wheels.platforms import ARM_LINUX, ROOT, WINDOWS, Platform
 
 NATIVE = ROOT / "build" / "native"  # tools/native/check.sh leaves the cases and Linux's ORT here.
 CASES = NATIVE / "cases"
-_SOURCES = [ROOT / "tests/native/run_cases.c", ROOT / "tools/wheels/by_path.c"]
+_SOURCES = [ROOT / "tests/custom_ops/run_cases.c", ROOT / "tools/wheels/by_path.c"]
 _FLAGS = ["-O2", "-Wall", "-Wextra", "-Werror", f"-I{ROOT}/custom_ops", f"-I{ROOT}/custom_ops/include"]
 _MOST_SECONDS = 900
 
@@ -29,10 +29,10 @@ class Runner:
         return self.folder / ("run_cases.exe" if self.platform == WINDOWS else "run_cases")
 
     @property
-    def compiler(self) -> list[str]:
-        if self.platform == WINDOWS:
-            return [zig(), "cc", "-target", WINDOWS.zig_target, "-s"]
-        return ["aarch64-linux-gnu-gcc" if self.platform == ARM_LINUX else "gcc"]
+    def compiler(self) -> str:
+        # Not Zig, which would spend minutes on a second C library for Windows programs.
+        prefixes = {WINDOWS: "x86_64-w64-mingw32-", ARM_LINUX: "aarch64-linux-gnu-"}
+        return prefixes.get(self.platform, "") + "gcc"
 
     @property
     def environment(self) -> dict[str, str]:
@@ -50,14 +50,14 @@ class Runner:
         else:
             ort = NATIVE / ("ort-arm" if self.platform == ARM_LINUX else "ort-x86")
             link = [f"-L{ort}", "-lonnxruntime", f"-Wl,-rpath,{ort}", "-ldl"]
-        subprocess.run([*self.compiler, *_FLAGS, *_SOURCES, *link, "-o", self.program], check=True)
+        subprocess.run([self.compiler, *_FLAGS, *_SOURCES, *link, "-o", self.program], check=True)
 
     def fleeting_library(self) -> Path:
         """One that registers nothing and lets itself be unloaded."""
         source, library = self.folder / "fleeting.c", self.folder / "fleeting.dll"
         export = "__declspec(dllexport)" if self.platform == WINDOWS else ""
         source.write_text(f"{export} void *RegisterCustomOps(void *options, void *base) {{ return 0; }}\n")
-        subprocess.run([*self.compiler, "-shared", "-fPIC", source, "-o", library], check=True)
+        subprocess.run([self.compiler, "-shared", "-fPIC", source, "-o", library], check=True)
         return library
 
     def run(self, library: Path, cases: Path, kernel: str = "", cpu: str = "max") -> tuple[bool, str]:
@@ -76,7 +76,7 @@ class Runner:
             )
             output.seek(0)
             said = output.read().strip()
-        return status == 0 and said.endswith(" 0 failed"), said
+        return status == 0 and bool(re.search(r" cases, 0 failed$", said, re.M)), said
 
     def kernels(self, library: Path) -> list[str]:
         """Those that the library finds this CPU to run, which it lists when asked for another."""

@@ -10,7 +10,7 @@ import onnxlut
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.ops.lowering import Choice
 from onnxlut.pipeline.plan import Plan
-from tests.attention.group_query import HOSTILE, OUTPUTS, random_step, sharing, step
+from tests.custom_ops.attention.group_query import HOSTILE, OUTPUTS, random_step, sharing, step
 from tests.support import BACKENDS, DIVIDING, normal, op_types, rewritten, run, session, sqnr
 
 every_backend = pytest.mark.parametrize("backend", BACKENDS)

@@ -5,7 +5,7 @@ import pytest
 
 import onnxlut
 from onnxlut.runtime.sessions import load_failure, quiet_options
-from tests.native.nodes import forged
+from tests.custom_ops.nodes import forged
 
 ALL_KERNELS = ("scalar", "neon", "avx2", "avxvnni", "avx512")
 

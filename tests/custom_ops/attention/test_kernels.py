@@ -8,8 +8,8 @@ import pytest
 
 import onnxlut
 from onnxlut.arithmetic.softmax import make_method
-from tests.attention.cases import HEADS_LAST, LOWEST, as_bias, causal, named_cases, random_case
-from tests.attention.nodes import assert_same_bits, normal
+from tests.custom_ops.attention.cases import HEADS_LAST, LOWEST, as_bias, causal, named_cases, random_case
+from tests.custom_ops.attention.nodes import assert_same_bits, normal
 
 NAMED = dict(named_cases())
 

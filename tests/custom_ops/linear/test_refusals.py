@@ -6,7 +6,7 @@ import pytest
 
 import onnxlut
 from onnxlut.runtime.sessions import load_failure, quiet_options
-from tests.native.linear import forgeries
+from tests.custom_ops.linear import forgeries
 
 
 @pytest.mark.parametrize(("words", "model"), list(forgeries.bad_attributes()))

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from onnxlut.arithmetic.linear import Activation, Norm, Product, gelu, silu
-from tests.native.cases import BIG, NOT_FINITE
-from tests.native.linear.nodes import Case, Embedding, random_product
+from tests.custom_ops.cases import BIG, NOT_FINITE
+from tests.custom_ops.linear.nodes import Case, Embedding, random_product
 
 # Around each vector, step, panel and block; and for rows, around each tile, group and slab.
 SIZES = (1, 2, 3, 5, 15, 16, 17, 31, 33, 48, 63, 64, 65, 100, 128, 130, 255, 256, 257, 320, 530)

@@ -13,8 +13,8 @@ import pytest
 import onnxlut
 from onnxlut.choices import BITS, METHODS
 from onnxlut.runtime.sessions import load_failure
-from tests.native import cases
-from tests.native.nodes import Setting, assert_same_bits, forged
+from tests.custom_ops import cases
+from tests.custom_ops.nodes import Setting, assert_same_bits, forged
 
 X = np.random.default_rng(0).normal(size=(300, 300)).astype(np.float32)
 

@@ -1,7 +1,7 @@
 import pytest
 
 from onnxlut.runtime.sessions import load_failure
-from tests.attention.nodes import normal
+from tests.custom_ops.attention.nodes import normal
 
 KERNELS = ("scalar", "avx2", "avxvnni", "avx512", "neon")
 

@@ -8,7 +8,7 @@ import pytest
 from onnxlut.arithmetic.attention import attention
 from onnxlut.errors import InputError
 from onnxlut.runtime.sessions import load_failure
-from tests.attention.nodes import Case, normal
+from tests.custom_ops.attention.nodes import Case, normal
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from onnxlut.arithmetic.linear import Norm, gelu
-from tests.native.linear.cases import normal
-from tests.native.linear.nodes import Case, Embedding, random_product
+from tests.custom_ops.linear.cases import normal
+from tests.custom_ops.linear.nodes import Case, Embedding, random_product
 
 _RNG = np.random.default_rng(0)
 _WINDOW = {"kernel_shape": [2], "strides": [1], "dilations": [1], "pads": [0, 0]}

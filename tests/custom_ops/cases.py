@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from onnxlut.arithmetic.softmax import make_method
-from tests.native.nodes import forged
+from tests.custom_ops.nodes import forged
 
 BIG = np.finfo(np.float32).max
 MASKS = (-np.inf, -BIG, -10000.0)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tests.attention.nodes import Case, normal
+from tests.custom_ops.attention.nodes import Case, normal
 
 LOWEST = float(np.finfo(np.float32).min)
 FILLS = (-np.inf, LOWEST, -1e9, -10000.0)

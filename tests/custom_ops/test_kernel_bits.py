@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from onnxlut.choices import BITS, METHODS
-from tests.native import cases
-from tests.native.nodes import SETTINGS, Setting, assert_same_bits, rewritten
+from tests.custom_ops import cases
+from tests.custom_ops.nodes import SETTINGS, Setting, assert_same_bits, rewritten
 
 
 def assert_all_give(outputs, expected):

@@ -9,7 +9,7 @@ import pytest
 import onnxlut
 from onnxlut.arithmetic.attention import attention
 from onnxlut.runtime.sessions import load_failure
-from tests.attention.group_query import HOSTILE, OUTPUTS, random_step, sharing, step
+from tests.custom_ops.attention.group_query import HOSTILE, OUTPUTS, random_step, sharing, step
 from tests.support import normal, run, session, sqnr
 
 CACHE = ("past_key", "past_value")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from onnxlut.arithmetic.attention import BLOCK, FEW_QUERIES, attention
-from tests.attention.cases import FILLS, LOWEST, as_bias, causal
-from tests.attention.nodes import Case, assert_same_bits, normal, sqnr
+from tests.custom_ops.attention.cases import FILLS, LOWEST, as_bias, causal
+from tests.custom_ops.attention.nodes import Case, assert_same_bits, normal, sqnr
 
 both_paths = pytest.mark.parametrize("queries", [FEW_QUERIES, 80])
 both_forms = pytest.mark.parametrize("form", ["bias", "mask"])

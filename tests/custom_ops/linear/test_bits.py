@@ -7,9 +7,9 @@ import pytest
 
 import onnxlut
 from onnxlut.arithmetic.linear import Norm, gelu
-from tests.native.linear import cases
-from tests.native.linear.nodes import Case, random_product
-from tests.native.nodes import assert_same_bits
+from tests.custom_ops.linear import cases
+from tests.custom_ops.linear.nodes import Case, random_product
+from tests.custom_ops.nodes import assert_same_bits
 
 NAMED = dict([*cases.named_cases(), *cases.embedding_cases()])
 

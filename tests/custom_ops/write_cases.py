@@ -18,12 +18,12 @@ from onnx import helper
 
 import onnxlut
 from onnxlut.choices import BITS, METHODS
-from tests.attention import cases as attention
-from tests.attention import group_query
-from tests.native import cases
-from tests.native.linear import cases as linear
-from tests.native.linear import forgeries
-from tests.native.nodes import SETTINGS, Setting, forged, rewritten
+from tests.custom_ops import cases
+from tests.custom_ops.attention import cases as attention
+from tests.custom_ops.attention import group_query
+from tests.custom_ops.linear import cases as linear
+from tests.custom_ops.linear import forgeries
+from tests.custom_ops.nodes import SETTINGS, Setting, forged, rewritten
 
 
 def _write(kind, name, data, *numbers):
