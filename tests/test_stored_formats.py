@@ -8,7 +8,7 @@ import onnx
 import pytest
 
 import onnxlut
-from tests.stored.feeds import FEEDS, digest
+from tests.stored.feeds import FEEDS, digest, group_query
 from tests.support import run, session
 
 STORED = Path(__file__).with_name("stored")
@@ -44,6 +44,16 @@ def test_custom_ops_give_the_bits_that_they_gave_when_written(name, kernel, monk
     }
     assert found == BITS[name]
     assert onnxlut.inspect(stored).rewritten_by == "0.1.0"
+
+
+@pytest.mark.parametrize(
+    ("new", "past", "bits"),
+    [(70, 0, "70b522faaad3a22b"), (12, 70, "e8108555d96bd185"), (1, 82, "dd92e387425ba90e")],
+)
+def test_group_query_ops_of_version_1_give_the_bits_that_they_gave_when_written(new, past, bits):
+    stored = onnx.parser.parse_model((STORED / "group_query1.onnxtxt").read_text())
+    outputs = run(stored, group_query(new, past))
+    assert digest(np.concatenate([output.ravel().astype(np.float32) for output in outputs])) == bits
 
 
 def test_a_record_of_format_1(model):

@@ -1,4 +1,4 @@
-/* Nothing but independent multiply-adds, of the kind that each LutAttention kernel uses.
+/* Nothing but independent multiply-adds, of the kind that each kernel uses.
  * Each function returns how many it made. timing.py compiles and times this. */
 enum { ROUNDS = 100000, CHAINS = 12 };
 
@@ -15,6 +15,16 @@ long avx512(void) {
         __asm__ volatile(REPEAT("vpdpbusd %%zmm14, %%zmm15, %%zmm\\n")::: VECTORS);
     __asm__ volatile("vzeroupper");
     return 64L * CHAINS * ROUNDS;
+}
+
+long avx2_bytes(void) {
+    for (int i = 0; i < ROUNDS; i++)
+        __asm__ volatile(REPEAT("vpmaddubsw %%ymm14, %%ymm15, %%ymm12\n"
+                                "vpmaddwd %%ymm14, %%ymm12, %%ymm12\n"
+                                "vpaddd %%ymm12, %%ymm\\n, %%ymm\\n")::
+                             : VECTORS);
+    __asm__ volatile("vzeroupper");
+    return 32L * CHAINS * ROUNDS;
 }
 
 long avx2(void) {

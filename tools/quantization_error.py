@@ -11,14 +11,18 @@ from typing import Any
 
 import click
 import numpy as np
+import onnxruntime as ort
 
 import onnxlut
 from onnxlut.arithmetic.noise import decibels
 from tools.evaluation.runtime import SINGLE, Array, Model
 from tools.evaluation.tasks.text import Tokenizer, read_lines
 
+_THEIRS = {"scale_rows": False, "float_ends": False, "exclude": "*"}
+_UNSATURATED = "The same, unsaturated"
 FORMS: dict[str, dict[str, Any]] = {
-    "ONNX Runtime's own": {"scale_rows": False, "float_ends": False, "exclude": "*"},
+    "ORT's arithmetic": _THEIRS,
+    _UNSATURATED: _THEIRS,
     "Default": {},
     "`--reduce-range`": {"reduce_range": True},
     "`--backend fused`": {"backend": "fused"},
@@ -33,7 +37,10 @@ numpy.save(sys.argv[3], states(*map(pathlib.Path, sys.argv[1:3])))
 
 
 def states(model: Path, export: Path) -> Array:
-    session, tokenizer = Model(model), Tokenizer(export)
+    options = ort.SessionOptions()
+    if model.stem == _UNSATURATED:  # Slower products, with the sums that a CPU with VNNI gives.
+        options.add_session_config_entry("session.x64quantprecision", "1")
+    session, tokenizer = Model(model, options=options), Tokenizer(export)
     lines = read_lines(Path(__file__).with_name("sentences.txt"))
     feeds = [tokenizer.feeds(lines[start : start + _BATCH]) for start in range(0, len(lines), _BATCH)]
     return np.concatenate([session.first(feed)[feed["attention_mask"] == 1] for feed in feeds])
@@ -53,9 +60,9 @@ def main(exports: tuple[Path, ...], without_vnni: bool) -> None:
     click.echo(f"| Model | {' | '.join(FORMS)} |\n|---|{'--:|' * len(FORMS)}")
     for export in exports:
         expected, cells = states(export / SINGLE, export).astype(np.float64), []
-        for options in FORMS.values():
+        for name, options in FORMS.items():
             with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder) / SINGLE
+                path = Path(folder, f"{name}.onnx")
                 onnxlut.rewrite(export / SINGLE, path, check=False, **options)
                 noise = (_emulated if without_vnni else states)(path, export) - expected
             cells.append(f"{decibels(np.square(expected).sum(), np.square(noise).sum()):.1f}")

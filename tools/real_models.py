@@ -1,6 +1,7 @@
 """python -m tools.real_models: rewrite real exports with every back end, run them, and compare.
 
-Exits 1 if a softmax is left, or if an output strays from the original's.
+Exits 1 if a softmax is left, or if an output strays from the original's. With --no-divider it also does
+if a hard op is left, or if that flag costs float weights over 1 dB.
 """
 
 import shutil
@@ -8,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -34,8 +36,16 @@ GERMAN = "Der Zug an die Küste fährt am Mittag ab."
 STEPS = 8
 # A wrong axis or a lost mask gives about 10 dB or less. Quantized weights are the larger error.
 MIN_SQNR = {False: 25.0, True: 15.0}
+MOST_LOSS_DB = 1
 
 _SOFTMAX_OPS = {"Softmax", "Attention", "QAttention", "MultiHeadAttention", "GroupQueryAttention"}
+
+
+class Outcome(NamedTuple):
+    replaced: int
+    fused: int
+    left: int
+    sqnr: float
 
 
 def encode(folder: Path) -> Array:
@@ -117,23 +127,40 @@ def sqnr(expected: Array, actual: Array) -> float:
     return float(10 * np.log10(np.sum(expected**2) / np.maximum(np.sum((actual - expected) ** 2), 1e-30)))
 
 
-def check(source: Path, run: Callable[[Path], Array], expected: Array, backend: str, quantize: bool) -> bool:
-    """Print one line of the table, and say whether it passed."""
+def measure(source: Path, run: Callable[[Path], Array], expected: Array, **options: Any) -> Outcome:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for path in source.glob("*.json"):
             shutil.copy(path, folder)
-        reports = rewrite_all(source, folder, backend=backend, quantize=quantize)
+        reports = rewrite_all(source, folder, **options)
         models = [onnx.load(path, load_external_data=False) for path in folder.glob("*.onnx")]
-        seen = count_softmaxes([node for model in models for node in model.graph.node])
-        seen += count_softmaxes([node for model in models for f in model.functions for node in f.node])
+        nodes = [node for model in models for node in model.graph.node]
+        nodes += [node for model in models for function in model.functions for node in function.node]
         ratio = sqnr(expected, run(folder))
     actions = [site.action for report in reports for site in report.sites]
-    replaced, fused = len(actions) - actions.count("left"), actions.count("fused")
-    left = max(seen, actions.count("left"))
-    passed = replaced > 0 and not left and ratio >= MIN_SQNR[quantize]
-    cells = [source.name, backend, "8-bit" if quantize else "float", replaced, fused, left]
-    click.echo(f"| {' | '.join(map(str, cells))} | {ratio:.1f} | {'ok' if passed else 'FAILED'} |")
+    left = max(count_softmaxes(nodes), actions.count("left"))
+    if options.get("no_divider"):
+        left += sum(len(report.hard_nodes) for report in reports)
+    return Outcome(len(actions) - actions.count("left"), actions.count("fused"), left, ratio)
+
+
+def check(
+    source: Path,
+    run: Callable[[Path], Array],
+    expected: Array,
+    backend: str,
+    quantize: bool,
+    no_divider: bool = False,
+) -> bool:
+    """Print one line of the table, and say whether it passed."""
+    found = measure(source, run, expected, backend=backend, quantize=quantize, no_divider=no_divider)
+    least, level = MIN_SQNR[quantize], f"{found.sqnr:.1f}"
+    if no_divider and not quantize:
+        alone = measure(source, run, expected, backend=backend, quantize=False).sqnr
+        least, level = max(least, alone - MOST_LOSS_DB), f"{level}, from {alone:.1f}"
+    passed = found.replaced > 0 and not found.left and found.sqnr >= least
+    cells = [source.name, backend, "8-bit" if quantize else "float", found.replaced, found.fused, found.left]
+    click.echo(f"| {' | '.join(map(str, cells))} | {level} | {'ok' if passed else 'FAILED'} |")
     return passed
 
 
@@ -142,7 +169,10 @@ def check(source: Path, run: Callable[[Path], Array], expected: Array, backend: 
 @click.option("--backend", "backends", type=click.Choice(BACKENDS), multiple=True, default=BACKENDS)
 @click.option("--models", type=click.Path(file_okay=False, path_type=Path), default="build/models")
 @click.option("--export-python", default=sys.executable, help="An interpreter with models/requirements.txt.")
-def main(names: tuple[str, ...], backends: tuple[str, ...], models: Path, export_python: str) -> None:
+@click.option("--no-divider", is_flag=True, help="Replace every hard op.")
+def main(
+    names: tuple[str, ...], backends: tuple[str, ...], models: Path, export_python: str, no_divider: bool
+) -> None:
     click.echo(
         "| Model | Back end | Weights | Replaced | Fused | Left | SQNR, dB | Result |\n" + "| --- " * 8 + "|"
     )
@@ -153,7 +183,7 @@ def main(names: tuple[str, ...], backends: tuple[str, ...], models: Path, export
             expected = run(source)
             for quantize in (False, True):
                 for backend in backends:
-                    passed &= check(source, run, expected, backend, quantize)
+                    passed &= check(source, run, expected, backend, quantize, no_divider)
         except (onnxlut.OnnxlutError, OSError) as error:
             raise click.UsageError(f"{name}: {error}") from error
     sys.exit(0 if passed else 1)

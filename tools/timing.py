@@ -14,6 +14,14 @@ from typing import TypeVar
 Name = TypeVar("Name")
 Call = Callable[[], object]
 
+_PRODUCTS = {
+    "avx512_vnni": "AVX-512 VNNI",
+    "avx_vnni": "AVX-VNNI",
+    "avx2": "AVX2 without VNNI",
+    "i8mm": "NEON i8mm",
+    "asimddp": "NEON dot product",
+}
+
 
 def fastest(call: Call, seconds: float, least: int = 3) -> float:
     """The shortest of the calls made in `seconds`, and of `least` calls or more. Noise only adds time."""
@@ -58,8 +66,10 @@ def peak_rates(kernels: list[str], seconds: float = 0.1) -> dict[str, float]:
 
 
 def processor() -> str:
-    """The CPU's name, to print beside its figures."""
+    """The CPU's name, and the 8-bit products that it has, which decide its speed and its saturation."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
+    flags = {word for line in lines for word in line.split()}
+    products = [name for flag, name in _PRODUCTS.items() if flag in flags]
+    return ", ".join([names[0] if names else platform.processor() or platform.machine(), *products[:1]])

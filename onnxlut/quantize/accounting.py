@@ -16,6 +16,7 @@ from onnxlut.quantize.constants import is_wrapper
 
 LARGE_BYTES = 16 << 10
 _NAMES_SHOWN = 3
+_OURS = "are tables, or the scales, sums and large channels that go with 8-bit weights"
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def float_constants(scopes: Scopes, left: Mapping[tuple[ScopeKey, str], Left]) -
 
 def _reason(scope: Scope, name: str, uses: Uses) -> str:
     if name.startswith(OUR_PREFIX):
-        return "are tables, or the scales, sums and large channels that go with 8-bit weights"
+        return _OURS
     readers = [use for use in uses.follow(scope, name, is_wrapper) if not is_wrapper(use.node)]
     if not readers:
         return "are read by no op"
@@ -73,4 +74,8 @@ def notices(constants: list[FloatConstant]) -> Iterator[str]:
     for reason, group in sorted(groups.items(), key=lambda entry: -sum(c.bytes for c in entry[1])):
         names = ", ".join(constant.name for constant in group[:_NAMES_SHOWN])
         more = f" and {len(group) - _NAMES_SHOWN} more" if len(group) > _NAMES_SHOWN else ""
-        yield f"Left {sum(c.bytes for c in group):,} bytes float in {names}{more}: they {reason}."
+        size = sum(c.bytes for c in group)
+        if reason == _OURS:
+            yield f"Added {size:,} bytes of large float constants: they {reason}."
+        else:
+            yield f"Left {size:,} bytes float in {names}{more}: they {reason}."

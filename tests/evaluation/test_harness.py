@@ -9,11 +9,13 @@ import pytest
 from click.testing import CliRunner
 
 from tools import real_models
+from tools.benchmark_models import report
 from tools.evaluation import cells, page, targets
 from tools.evaluation.__main__ import main
 from tools.evaluation.running import choose_rows
 from tools.evaluation.studies import STUDIES
 from tools.evaluation.tasks.classification import Sentiment
+from tools.pages import refresh
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -26,7 +28,7 @@ def command(data, exports, tmp_path):
 
 def test_one_command_scores_rewritten_files_and_fills_a_page(command, tmp_path):
     text = tmp_path / "page.md"
-    text.write_text("Before\n<!-- table: sst2 -->\nold\n<!-- end -->\nAfter\n")
+    text.write_text("Before\n<!-- table: methods -->\nold\n<!-- end -->\nAfter\n")
     for arguments in (["--task", "sst2"], ["--task", "coco", "--row", "index", "--page", text]):
         result = command(*arguments)
         assert result.exit_code == 0, result.output
@@ -44,7 +46,7 @@ def test_one_command_scores_rewritten_files_and_fills_a_page(command, tmp_path):
     assert studies["coco"]["row_sums"]["longest_row"] == 13 * 17
     assert (
         text.read_text()
-        == f"Before\n<!-- table: sst2 -->\n{page.tables(studies)['sst2']}\n<!-- end -->\nAfter\n"
+        == f"Before\n<!-- table: methods -->\n{page.tables(studies)['methods']}\n<!-- end -->\nAfter\n"
     )
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["loss.png", "row-sums.png"]
 
@@ -93,17 +95,21 @@ def test_a_row_brings_the_rows_that_it_is_compared_with():
 
 
 @pytest.mark.parametrize(
-    ("row", "value", "low", "met"),
+    ("row", "loss", "outcome"),
     [
-        ("exp2-8", 0.3, 0.1, True),
-        ("exp2-8", 0.5, -0.1, True),
-        ("exp2-8", 0.5, 0.1, False),
-        ("exp2-8-fused", 0.4, -1, False),
+        ("exp2-8", (0.1, 0.2, 0.3), "| met |"),
+        ("exp2-8", (0.1, 0.3, 0.5), "but an interval passes"),
+        ("exp2-8", (-0.1, 0.5, 1), "missed"),
+        ("exp2-8", (0.1, 0.5, 1), "missed"),
+        ("exp2-8-fused", (-1, 0.4, 1), "missed"),
     ],
 )
-def test_only_exp2_may_plead_noise(row, value, low, met):
-    losses = {"loss": {"value": value, "low": low}, "loss_to_float": {"value": 0, "low": 0}}
-    assert targets.check({"wmt14": {"title": "WMT14", "rows": {row: losses}}})[0].met is met
+def test_a_wide_interval_excuses_no_loss(row, loss, outcome):
+    names = ("low", "value", "high")
+    losses = {"loss": dict(zip(names, loss, strict=True)), "loss_to_float": dict.fromkeys(names, 0)}
+    studies = {"wmt14": {"title": "WMT14", "rows": {row: losses}}}
+    assert targets.check(studies)[-1].met is (outcome != "missed")
+    assert outcome in page._targets(studies).splitlines()[-1]
 
 
 def test_the_real_model_check_sees_inside_branches_and_fails_on_wrong_numbers(exports):
@@ -121,7 +127,14 @@ def test_the_real_model_check_sees_inside_branches_and_fails_on_wrong_numbers(ex
 def test_the_published_page_shows_the_published_results():
     studies = cells.read_stored(DOCS / "results/results.json")["studies"]
     text, tables = (DOCS / "results.md").read_text(encoding="utf-8"), page.tables(studies)
-    assert page.refresh(text, tables) == text
+    assert refresh(text, tables) == text
     assert [name for name in tables if f"<!-- table: {name} -->" not in text] == []
     for name, study in STUDIES.items():
         assert set(studies[name]["rows"]) == {row.name for row in study.rows}
+
+
+def test_the_published_speeds_are_the_benchmarks_own():
+    tables = report.tables(json.loads((DOCS / "results/speed.json").read_text()))
+    text = (DOCS / "speed.md").read_text(encoding="utf-8")
+    assert refresh(text, tables) == text
+    assert [name for name in tables if f"<!-- table: {name} -->" not in text] == []

@@ -48,3 +48,14 @@ FEEDS = {
 
 def digest(array):
     return hashlib.sha256(f"{array.dtype} {array.shape}".encode() + array.tobytes()).hexdigest()[:16]
+
+
+def group_query(new, past):
+    """Four heads of 8 over two, packed."""
+    feed = {
+        "qkv": values("qkv", 1, new, 64),
+        "last": np.int32([past + new - 1]),
+        "total": np.int32([past + new]),
+    }
+    feed |= {name: values(name, 1, 2, past, 8) for name in ("keys", "values")}
+    return feed | {name: values(name, 128, 4) / 4 for name in ("cos", "sin")}

@@ -34,6 +34,7 @@ from tools.benchmark_models.contender import (
     model_file,
 )
 from tools.benchmark_models.peers import CTRANSLATE2, in_ctranslate2, in_openvino
+from tools.pages import refresh
 from tools.timing import peak_rates, processor
 
 FORMAT_VERSION = 1
@@ -71,7 +72,7 @@ def _measure(
     turns, peak = [], 0.0
     for _ in range(rounds):
         turns.append({label: contender.seconds(feeds) for label, contender in contenders.items()})
-        peak = max([peak, *peak_rates(["avx512"], 0.02).values()])
+        peak = max([peak, *peak_rates(["avx512", "avx2_bytes"], 0.02).values()])
     kept: dict[str, dict[str, Any]] = {}
     for label in contenders:
         contender, _, setting = label.partition(": ")
@@ -99,6 +100,7 @@ def _footprint(shop: Workshop, model: Path, feeds: Feeds) -> dict[str, float]:
 @click.option("--keep", type=click.Path(path_type=Path), help="Keep the built models here, and reuse them.")
 @click.option("--export-python", type=click.Path(exists=True, path_type=Path), help="The exports' Python.")
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Update speed.json and speed.png here.")
+@click.option("--page", type=click.Path(exists=True, path_type=Path), help="Refresh this page's tables.")
 def main(
     models: Path,
     globs: tuple[str, ...],
@@ -107,6 +109,7 @@ def main(
     keep: Path | None,
     export_python: Path | None,
     output: Path | None,
+    page: Path | None,
 ) -> None:
     cases = {name: case for name, case in CASES.items() if any(fnmatch(name, glob) for glob in globs)}
     if not cases:
@@ -117,7 +120,8 @@ def main(
     logging.disable(logging.WARNING)
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "threads": {}, "footprints": {}}
     if output and (output / "speed.json").exists():
-        results = json.loads((output / "speed.json").read_text())
+        earlier = json.loads((output / "speed.json").read_text())
+        results = earlier if earlier["processor"] == processor() else results
     results |= {
         "processor": processor(),
         "versions": {name: version(name) for name in _PACKAGES if find_spec(name)},
@@ -138,11 +142,13 @@ def main(
                 results["footprints"][smallest] = {
                     who: _footprint(shop, file, feeds) for who, file in files.items()
                 }
-    print(processor(), *report.tables(results), sep="\n\n")
+    print(processor(), *report.tables(results).values(), sep="\n\n")
     if output:
         output.mkdir(parents=True, exist_ok=True)
         (output / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
         report.draw(results, output / "speed.png")
+    if page:
+        page.write_text(refresh(page.read_text(encoding="utf-8"), report.tables(results)), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The tables and the picture, from the results' JSON."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ from matplotlib.figure import Figure
 
 from tools.benchmark_models.contender import FLOAT, FUSED, OPTIMIZED, PLAIN
 from tools.benchmark_models.peers import CTRANSLATE2, OPENVINO
+from tools.pages import table
 
 Results = dict[str, Any]
 
@@ -25,11 +25,6 @@ _PEERS = (FLOAT, PLAIN, OPTIMIZED, OPENVINO, CTRANSLATE2)
 _PICTURED = ("MiniLM, 128", "DistilBERT, 128", "Whisper-tiny's encoder", "distilgpt2, one step")
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---", *["--:"] * (len(header) - 1)], *rows]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-
-
 def _speed_row(name: str, case: Results) -> list[str]:
     times = {contender: found["ms"] for contender, found in case["contenders"].items()}
     best = min(times[peer] for peer in _PEERS if peer in times)
@@ -38,21 +33,25 @@ def _speed_row(name: str, case: Results) -> list[str]:
     return [name, *(f"{ms:,.{int(ms < 100)}f}" for ms in times.values()), *ratios, share]
 
 
-def tables(results: Results) -> Iterator[str]:
+def tables(results: Results) -> dict[str, str]:
+    versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
+    found = {"machine": f"{results['processor']}; {versions}."}
     for threads, cases in results["threads"].items():
         names = list(next(iter(cases.values()))["contenders"])
-        header = [f"ms on {threads} thread(s)", *names, "Against quantized", "Against the best", "Of peak"]
-        yield _table(header, [_speed_row(name, case) for name, case in cases.items()])
+        header = ["Time, ms", *names, "Against quantized", "Against the best peer", "Of peak"]
+        found[f"threads-{threads}"] = table(header, [_speed_row(name, case) for name, case in cases.items()])
     if cases := results["threads"].get("1"):
         names = [name for name in next(iter(cases.values()))["contenders"] if name != FLOAT]
-        rows = [[name, *(f"{c['contenders'][n]['sqnr_db']:.1f}" for n in names)] for name, c in cases.items()]
-        yield _table(["SQNR, dB", *names], rows)
+        shown = {name: cases[name]["contenders"] for name in _PICTURED if name in cases}
+        rows = [[name, *(f"{c[n]['sqnr_db']:.1f}" for n in names)] for name, c in shown.items()]
+        found["sqnr"] = table(["SQNR, dB", *names], rows)
     fields = "file_mb", "load_ms", "peak_mb", "resident_mb"
     rows = [
-        [name, *(" / ".join(f"{pair[who][field]:,.0f}" for who in (FUSED, PLAIN)) for field in fields)]
+        [name, *("/".join(f"{pair[who][field]:,.0f}" for who in (FUSED, PLAIN)) for field in fields)]
         for name, pair in results["footprints"].items()
     ]
-    yield _table([f"{FUSED} / {PLAIN}", "File, MB", "Load, ms", "Peak, MB", "Resident, MB"], rows)
+    header = [f"{FUSED}/{PLAIN}", "File, MB", "Load, ms", "Peak, MB", "Resident, MB"]
+    return found | {"footprints": table(header, rows)}
 
 
 def draw(results: Results, path: Path) -> None:
@@ -75,6 +74,7 @@ def draw(results: Results, path: Path) -> None:
         axes.set_xlabel("Times as fast as ORT in float")
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(f"One thread of {results['processor']}", fontsize=10)
     plots[0].set_ylabel("Output SQNR against float, dB")
     figure.legend(*plots[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)

@@ -1,7 +1,5 @@
 """python -m tools.evaluation --data DIR: export, rewrite, score, and write the tables."""
 
-import os
-import platform
 import shutil
 import sys
 from functools import partial
@@ -19,6 +17,8 @@ from tools.evaluation.building import export
 from tools.evaluation.running import choose_rows, run_study
 from tools.evaluation.studies import STUDIES
 from tools.evaluation.tasks.base import Setting
+from tools.pages import refresh
+from tools.timing import processor
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _PACKAGES = ("onnxruntime", "sacrebleu", "pycocotools", "scikit-learn", "jiwer")
@@ -112,8 +112,9 @@ def _publish(output: Path, page_path: Path | None) -> None:
     plots.draw(studies, output)
     tables = page.tables(studies)
     if page_path:
-        page_path.write_text(page.refresh(page_path.read_text(encoding="utf-8"), tables), encoding="utf-8")
+        page_path.write_text(refresh(page_path.read_text(encoding="utf-8"), tables), encoding="utf-8")
     else:
+        tables |= {name: page.every_row(study) for name, study in studies.items()}
         text = "\n".join(f"## {name}\n\n{table}\n" for name, table in tables.items())
         (output / "tables.md").write_text(text, encoding="utf-8")
     click.echo(tables["headline"])
@@ -123,18 +124,8 @@ def _publish(output: Path, page_path: Path | None) -> None:
 
 
 def _environment() -> dict[str, str]:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    fields = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
-    # Without these, ONNX Runtime's 8-bit products saturate or are summed another way.
-    dot_products = sorted(
-        {"avx512_vnni", "avx_vnni", "asimddp"} & {word for line in lines for word in line.split()}
-    )
-    cpu = ", ".join(
-        [fields.get("model name") or platform.machine(), *dot_products, f"{os.cpu_count()} cores"]
-    )
     return {
-        "cpu": cpu,
+        "cpu": processor(),
         "onnxlut": onnxlut.__version__,
         **{package: version(package) for package in _PACKAGES},
     }

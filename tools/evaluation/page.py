@@ -1,34 +1,34 @@
-"""Markdown tables from the results file, and their place in a page."""
+"""Markdown tables from the results file."""
 
-import re
-from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
 
 from tools.evaluation import paper, targets
 from tools.evaluation.baselines import BASELINES
-from tools.evaluation.rows import METHODS, PAPER_METHODS
+from tools.evaluation.rows import EXP2, FLOAT, FUSED, GRAPH, METHODS, NO_DIVIDER, PAPER_METHODS, PLAIN
+from tools.pages import table
 
 Entry = dict[str, Any]
 
-_BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_HEADLINE_ROWS = ("exp2-8", "rexp-8-shift", "lut2d-8-shift", "exp2-8-fused")
-
-
-def refresh(text: str, blocks: dict[str, str]) -> str:
-    """Fill what lies between each `<!-- table: NAME -->` and the next `<!-- end -->`."""
-    return _BLOCK.sub(lambda match: f"{match[1]}{blocks.get(match[2], 'Not run.')}\n{match[3]}", text)
-
 
 def tables(studies: dict[str, Entry]) -> dict[str, str]:
-    blocks = {"headline": _headline(studies), "targets": _targets(studies)}
-    for name, study in studies.items():
-        blocks[name] = _study(study, paper.SCORES.get(name, {}))
-        if "row_sums" in study:
-            blocks[f"{name}-all-scores"] = _all_scores(study)
-    if detectors := [study for study in studies.values() if "row_sums" in study]:
-        blocks["row-sums"] = _row_sums(detectors)
-    return {**blocks, "back-ends": _back_ends(studies), "environment": _environment(studies)}
+    """Those of docs/results.md."""
+    detectors = {name: study for name, study in studies.items() if "row_sums" in study}
+    others = {name: study for name, study in studies.items() if name not in detectors}
+    blocks = {"headline": _headline(studies), "targets": _targets(studies), "methods": _methods(others)}
+    if detectors:
+        blocks |= {"detection": _methods(detectors), "row-sums": _row_sums(list(detectors.values()))}
+    return blocks | {"back-ends": _back_ends(studies), "environment": _environment(studies)}
+
+
+def every_row(study: Entry) -> str:
+    names = list(study["rows"][FLOAT.name]["metrics"])
+    lines = (
+        [name, f"{row['file_bytes'] / 1e6:.1f}", _loss(row["loss"]), row["reference"]]
+        + [f"{row['metrics'][metric]:.2f}" for metric in names]
+        for name, row in study["rows"].items()
+    )
+    return table(["Row", "File MB", "Loss", "Against", *names], lines)
 
 
 def mostly_quantized(study: Entry) -> bool:
@@ -37,42 +37,17 @@ def mostly_quantized(study: Entry) -> bool:
     return 2 * sum(quantized) >= len(quantized)
 
 
-def _label(row: Entry, study: Entry) -> str:
-    """What a row does to softmax, or to the weights if it keeps softmax."""
-    method = row["method"]
-    if row["plain"]:
-        return "quantized, no guards"
-    if method is None:
-        return "quantized" if row["quantized"] else "float"
-    if method in BASELINES:
-        return BASELINES[method].title
-    parts = [method, f"{row['bits']} bits"]
-    if method in PAPER_METHODS:
-        parts.append("shift" if row["overflow"] == "shift" else "as published")
-    if row["sum_entries"]:
-        parts.append(f"{row['sum_entries']} sums")
-    if row["quantized"] != mostly_quantized(study):
-        parts.append("quantized" if row["quantized"] else "float weights")
-    if row.get("no_divider"):
-        parts.append("no divider")
-    return ", ".join(parts)
-
-
 def _headline(studies: dict[str, Entry]) -> str:
-    def score(study: Entry, name: str) -> str:
-        on_float = name in _HEADLINE_ROWS and not mostly_quantized(study)
-        row = study["rows"].get(f"float-{name}" if on_float else name)
-        mark = "*" if row and row["method"] and not row["quantized"] else ""
-        return f"{row['metrics'][study['metric']]:.2f}{mark}" if row else ""
-
-    names = ("float-exact", "exact", *_HEADLINE_ROWS)
-    return _table(
-        ["Task", "Model", "Score", "Float", "Quantized", "exp2", "rexp", "lut2d", "exp2, fused"],
-        (
-            [s["title"], s["model"], s["metric"], *(score(s, name) for name in names)]
-            for s in studies.values()
-        ),
-    )
+    lines = []
+    for study in studies.values():
+        rows = [study["rows"].get(row.name) for row in (FLOAT, PLAIN, EXP2, FUSED, NO_DIVIDER)]
+        scores = [f"{row['metrics'][study['metric']]:.2f}" if row else "" for row in rows[:3]]
+        fields = zip(rows[2:], ("loss_to_float", "loss", "loss"), strict=True)
+        losses = [_loss(row[field]) if row else "" for row, field in fields]
+        size = f"{rows[2]['file_bytes'] / rows[0]['file_bytes']:.2f}" if rows[2] else ""
+        lines.append([f"{study['title']}, {study['metric']}", *scores, size, *losses])
+    header = ["Task", "Float", "ORT's arithmetic", "Default", "Its size", "Its loss"]
+    return table([*header, "`fused` adds", "`--no-divider` adds"], lines)
 
 
 def _targets(studies: dict[str, Entry]) -> str:
@@ -80,56 +55,48 @@ def _targets(studies: dict[str, Entry]) -> str:
     for title, group in groupby(targets.check(studies), key=lambda check: check.target):
         checks = list(group)
         worst = max(checks, key=lambda check: check.loss["value"])
-        missed = ", ".join(check.study for check in checks if not check.met)
-        lines.append(
-            [title, f"{_loss(worst.loss)} on {worst.study}", f"**missed** on {missed}" if missed else "met"]
-        )
-    return _table(["Limit on the loss, at 8 bits", "Largest loss", "Outcome"], lines)
+        outcome = "met" if all(check.sure for check in checks) else "met, but an interval passes the limit"
+        if missed := "; ".join(check.study for check in checks if not check.met):
+            outcome = f"**missed** on {missed}"
+        lines.append([title, f"{_loss(worst.loss)} on {worst.study}", outcome])
+    return table(["Limit on the loss, at 8 bits", "Largest loss", "Outcome"], lines)
 
 
-def _study(study: Entry, published: dict[str, float]) -> str:
-    metric = study["metric"]
-    lines = []
-    for name, row in _ordered(study):
-        title = _label(row, study)
-        line = [
-            title,
-            row["table_bytes"] or "",
-            f"{row['file_bytes'] / 1e6:.1f}",
-            f"{row['metrics'][metric]:.2f}",
-        ]
-        line.append("" if row["reference"] == name else _loss(row["loss"]))
-        if name in published:
-            paper_loss = published[row["reference"]] - published[name]
-            line += [f"{published[name]:.2f}", "" if row["reference"] == name else f"{paper_loss:.2f}"]
-        lines.append(line)
-    header = ["Row", "Table bytes", "File MB", metric, "Loss, %" if metric == "perplexity" else "Loss"]
-    return _table(header + ([f"Paper's {metric}", "Paper's loss"] if published else []), lines)
+def _label(row: Entry) -> str:
+    if row["method"] in BASELINES:
+        return BASELINES[row["method"]].title
+    parts = [f"`{row['method']}`, {row['bits']}"]
+    parts += ["shift"] * (row["method"] in PAPER_METHODS and row["overflow"] == "shift")
+    return ", ".join(parts + [f"{row['sum_entries']} sums"] * bool(row["sum_entries"]))
 
 
-def _ordered(study: Entry) -> list[tuple[str, Entry]]:
-    """The rows by method and then width, without those of other back ends."""
-    methods = [None, *METHODS, *BASELINES]
-
-    def place(row: Entry) -> tuple[Any, ...]:
-        return (
-            methods.index(row["method"]),
-            row["quantized"],
-            -row["bits"],
-            row["overflow"],
-            row["sum_entries"] or 0,
-        )
-
-    rows = [(name, row) for name, row in study["rows"].items() if row["backend"] == "op"]
-    return sorted(rows, key=lambda item: place(item[1]))
-
-
-def _all_scores(study: Entry) -> str:
-    names = list(study["rows"]["float-exact"]["metrics"])
+def _methods(studies: dict[str, Entry]) -> str:
+    """A line for each way to compute softmax, and a column for each study that tries more than one."""
+    order = [*METHODS, *BASELINES]
+    columns: dict[str, dict[str, str]] = {}
+    places: dict[str, tuple[Any, ...]] = {}
+    for name, study in studies.items():
+        cells, published = {}, paper.SCORES.get(name, {})
+        for key, row in study["rows"].items():
+            usual = row["backend"] == "op" and row["quantized"] == mostly_quantized(study)
+            if row["method"] and usual and not row["no_divider"]:
+                theirs = published[row["reference"]] - published[key] if key in published else None
+                cells[_label(row)] = _cell(row["loss"], theirs)
+                place = order.index(row["method"]), -row["bits"], row["overflow"], row["sum_entries"] or 0
+                places[_label(row)] = (*place, row["table_bytes"] or "")
+        if len(cells) > 1:
+            columns[study["title"]] = cells
     lines = (
-        [_label(row, study), *(f"{row['metrics'][name]:.1f}" for name in names)] for _, row in _ordered(study)
+        [label, places[label][-1], *(cells.get(label, "") for cells in columns.values())]
+        for label in sorted(places, key=lambda label: places[label][:-1])
     )
-    return _table(["Row", *names], lines)
+    return table(["Method, bits", "Bytes", *columns], lines)
+
+
+def _cell(loss: dict[str, float], theirs: float | None) -> str:
+    value = f"{loss['value']:,.0f}" if loss["value"] >= 100 else _number(loss["value"])
+    value = f"**{value}**" if loss["low"] > 0 else value
+    return value if theirs is None else f"{value} ({_number(theirs)})"
 
 
 def _row_sums(detectors: list[Entry]) -> str:
@@ -139,22 +106,16 @@ def _row_sums(detectors: list[Entry]) -> str:
         sums = study["row_sums"]
         shares = (f"{share:.1f}%" for share in sums["percent_above"].values())
         lines.append([study["title"], sums["longest_row"], sums["mean"], sums["max"], *shares])
-    return _table(
-        ["Images", "Longest row", "Mean sum", "Largest", *(f"Over {size}" for size in sizes)], lines
-    )
+    return table(["Images", "Longest row", "Mean sum", "Largest", *(f"Over {size}" for size in sizes)], lines)
 
 
 def _back_ends(studies: dict[str, Entry]) -> str:
-    lines = []
+    same: dict[bool, list[str]] = {True: [], False: []}
     for study in studies.values():
-        rows = study["rows"]
-        graph = rows.get("exp2-8-graph") or rows.get("float-exp2-8-graph")
-        fused = [rows.get("exp2-8-fused"), rows.get("float-exp2-8-fused")]
-        counts = [f"{row['fused_sites']} of {row['softmax_sites']}" for row in fused if row]
-        agreement = "" if not graph else "same outputs" if graph["same_outputs"] else _loss(graph["loss"])
-        losses = [_loss(row["loss"]) if row else "" for row in fused]
-        lines.append([study["title"], study["metric"], agreement, counts[0] if counts else "", *losses])
-    return _table(["Task", "Score", "Graph", "Sites fused", "Fused loss", "The same, float weights"], lines)
+        if graph := study["rows"].get(GRAPH.name):
+            same[graph["same_outputs"]].append(study["title"])
+    verdicts = {True: "gave the same output for every example of", False: "**differed** on"}
+    return " ".join(f"`graph` and `op` {verdicts[k]} {', '.join(same[k])}." for k in same if same[k])
 
 
 def _environment(studies: dict[str, Entry]) -> str:
@@ -164,11 +125,9 @@ def _environment(studies: dict[str, Entry]) -> str:
     )
 
 
+def _number(value: float) -> str:
+    return f"{round(value, 2) + 0.0:.2f}"
+
+
 def _loss(loss: dict[str, float]) -> str:
-    value, low, high = (f"{round(loss[key], 2) + 0:.2f}" for key in ("value", "low", "high"))
-    return f"{value} [{low}, {high}]"
-
-
-def _table(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
-    padded = ([*map(str, line), *[""] * (len(header) - len(line))] for line in lines)
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *padded))
+    return f"{_number(loss['value'])} [{_number(loss['low'])}, {_number(loss['high'])}]"

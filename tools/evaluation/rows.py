@@ -53,41 +53,28 @@ GRAPH = Row("exp2", backend="graph")
 FUSED = Row("exp2", backend="fused")
 NO_DIVIDER = Row("exp2", no_divider=True)
 
-_DEFAULTS = [Row(method) for method in METHODS]
+_CORE = [FLOAT, QUANTIZED, EXP2, FUSED, NO_DIVIDER]
+_SHIFTED = [Row(method) for method in PAPER_METHODS]
 _PUBLISHED = [Row(method, overflow="paper") for method in PAPER_METHODS]
-_CORE = [FLOAT, QUANTIZED, PLAIN, *_DEFAULTS, GRAPH, FUSED, NO_DIVIDER]
-_WIDTHS = [replace(row, bits=bits) for row in (EXP2, *_PUBLISHED) for bits in (16, 4, 2)]
+_LONG_SUMS = [Row("rexp", 8, "paper", entries) for entries in (256, 320, 512)]
 
 
-def _on_float(*rows: Row) -> list[Row]:
-    """Any change to softmax makes a quantized model round anew. Float weights are free of that noise."""
-    return [replace(row, quantized=False) for row in rows]
+def _widths(rows: list[Row], *widths: int) -> list[Row]:
+    return [replace(row, bits=bits) for row in rows for bits in widths]
 
 
-def _paper_cases(bits: int) -> list[Row]:
-    return [Row("rexp", bits, "paper", entries) for entries in (256, 320, 512)]
-
-
-LANGUAGE = [*_CORE, *_PUBLISHED, *_WIDTHS]
-TRANSLATION = [*LANGUAGE, *_on_float(EXP2, FUSED)]
-WHOLE_TRANSLATION = [FLOAT, QUANTIZED, EXP2, FUSED, NO_DIVIDER]
-SPEECH = _CORE
-# On float weights a perplexity is exact enough to show the smallest effect of a table.
-LONG_CONTEXT = [
-    FLOAT,
-    QUANTIZED,
-    PLAIN,
-    EXP2,
-    FUSED,
-    NO_DIVIDER,
-    *_on_float(*(row for row in LANGUAGE if row.method and row != NO_DIVIDER), Row("index")),
-]
+WHOLE_TRANSLATION = _CORE
+SPEECH = [*_CORE, PLAIN, *_SHIFTED]
+TRANSLATION = [*SPEECH, *_PUBLISHED, *_widths(_PUBLISHED, 4, 2)]
+LANGUAGE = [*SPEECH, GRAPH, *_PUBLISHED, *_widths([EXP2, *_PUBLISHED], 16, 4, 2)]
+# Any change to softmax makes a quantized model round anew. Float weights are free of that noise, so a
+# perplexity shows the smallest effect of a table.
+_ON_FLOAT = [*_widths([EXP2], 16, 8, 4, 2), *_SHIFTED, *_PUBLISHED, FUSED, Row("index")]
+LONG_CONTEXT = [*_CORE, PLAIN, *(replace(row, quantized=False) for row in _ON_FLOAT)]
 DETECTION = [
-    *_CORE,
+    *SPEECH,
     *_PUBLISHED,
-    *_paper_cases(8),
-    *_paper_cases(16),
+    *_LONG_SUMS,
     *map(Row, ("unnormalised", "eq2", "eq2plus", "index", "index8")),
-    *_on_float(EXP2, FUSED, Row("rexp", 8, "paper", 512)),
 ]
-LARGE_DETECTION = [FLOAT, QUANTIZED, PLAIN, *_DEFAULTS, FUSED, NO_DIVIDER, *_paper_cases(8)]
+LARGE_DETECTION = [*SPEECH, *_LONG_SUMS]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnxruntime as ort
 from numpy.typing import NDArray
 
 import onnxlut
@@ -18,8 +19,8 @@ SINGLE, ENCODER, DECODER = "model.onnx", "encoder_model.onnx", "decoder_model_me
 class Model:
     """A session that takes the feeds it knows, and can show its first output to a listener."""
 
-    def __init__(self, path: Path, threads: int = 1) -> None:
-        self._session = onnxlut.session(path, threads=threads)
+    def __init__(self, path: Path, threads: int = 1, options: ort.SessionOptions | None = None) -> None:
+        self._session = onnxlut.session(path, threads=threads, options=options)
         self.shapes = {value.name: value.shape for value in self._session.get_inputs()}
         self._outputs = [value.name for value in self._session.get_outputs()]
         self.listener: Callable[[Array], None] | None = None

@@ -10,33 +10,28 @@ _FUSED_LIMITS = {**dict.fromkeys(_POINT_TASKS, 0.5), **dict.fromkeys(("wmt14", "
 
 @dataclass(frozen=True)
 class Target:
-    """`field` is the loss that is limited. With `or_noise`, an interval that holds 0 passes too."""
+    """`field` is the loss that is limited."""
 
     title: str
     row: str
     limits: dict[str, float]
     field: str = "loss"
-    or_noise: bool = False
 
 
+_ON_SHORT_TEXT = dict.fromkeys(_PAPER_TASKS, 1.0)
 TARGETS = (
-    Target("rexp as published: 1 point", "rexp-8-paper", dict.fromkeys(_PAPER_TASKS, 1.0)),
-    Target("lut2d as published: 1 point", "lut2d-8-paper", dict.fromkeys(_PAPER_TASKS, 1.0)),
-    Target("rexp, shift: 1 point", "rexp-8-shift", dict.fromkeys(_PAPER_TASKS, 1.0)),
-    Target("lut2d, shift: 1 point", "lut2d-8-shift", dict.fromkeys(_PAPER_TASKS, 1.0)),
-    Target("rexp with 512 sum entries: 1 AP", "rexp-8-paper-512", {"coco": 1.0}),
-    Target(
-        "exp2: 0.3 points, or an interval that holds 0",
-        "exp2-8",
-        dict.fromkeys(_POINT_TASKS, 0.3),
-        or_noise=True,
-    ),
-    Target("exp2: 0.3% perplexity", "float-exp2-8", {"wikitext2": 0.3}),
-    Target(
-        "default rewrite against float: 1 point", "exp2-8", dict.fromkeys(_POINT_TASKS, 1.0), "loss_to_float"
-    ),
-    Target("fused against op: 0.5 points, 0.3 BLEU", "exp2-8-fused", _FUSED_LIMITS),
-    Target("fused against op: 1% perplexity", "float-exp2-8-fused", {"wikitext2": 1.0}),
+    Target("Default against float: 1 point", "exp2-8", dict.fromkeys(_POINT_TASKS, 1.0), "loss_to_float"),
+    Target("Default against float: 1.5% perplexity", "exp2-8", {"wikitext2": 1.5}, "loss_to_float"),
+    Target("`fused` against default: 0.5 points, 0.3 BLEU", "exp2-8-fused", _FUSED_LIMITS),
+    Target("`fused` against float: 2% perplexity", "exp2-8-fused", {"wikitext2": 2.0}, "loss_to_float"),
+    Target("8-bit attention alone: 1% perplexity", "float-exp2-8-fused", {"wikitext2": 1.0}),
+    Target("`exp2`: 0.3 points", "exp2-8", dict.fromkeys(_POINT_TASKS, 0.3)),
+    Target("`exp2`: 0.3% perplexity", "float-exp2-8", {"wikitext2": 0.3}),
+    Target("`rexp` as published, short text only: 1 point", "rexp-8-paper", _ON_SHORT_TEXT),
+    Target("`lut2d` as published, short text only: 1 point", "lut2d-8-paper", _ON_SHORT_TEXT),
+    Target("`rexp` with a shift, short text only: 1 point", "rexp-8-shift", _ON_SHORT_TEXT),
+    Target("`lut2d` with a shift, short text only: 1 point", "lut2d-8-shift", _ON_SHORT_TEXT),
+    Target("`rexp` with 512 sums, COCO at its usual size: 1 AP", "rexp-8-paper-512", {"coco": 1.0}),
 )
 
 
@@ -45,16 +40,23 @@ class Check:
     target: str
     study: str
     loss: dict[str, float]
-    met: bool
+    limit: float
+
+    @property
+    def met(self) -> bool:
+        return self.loss["value"] <= self.limit
+
+    @property
+    def sure(self) -> bool:
+        """Whether the whole interval is within the limit."""
+        return self.loss["high"] <= self.limit
 
 
 def check(studies: dict[str, Any]) -> list[Check]:
     """One check for each target and study whose row was run."""
-    checks = []
-    for target in TARGETS:
-        for name, limit in target.limits.items():
-            if name in studies and (row := studies[name]["rows"].get(target.row)):
-                loss = row[target.field]
-                met = loss["value"] <= limit or (target.or_noise and loss["low"] <= 0)
-                checks.append(Check(target.title, studies[name]["title"], loss, met))
-    return checks
+    return [
+        Check(target.title, studies[name]["title"], row[target.field], limit)
+        for target in TARGETS
+        for name, limit in target.limits.items()
+        if name in studies and (row := studies[name]["rows"].get(target.row))
+    ]
