@@ -73,3 +73,8 @@ def processor() -> str:
     flags = {word for line in lines for word in line.split()}
     products = [name for flag, name in _PRODUCTS.items() if flag in flags]
     return ", ".join([names[0] if names else platform.processor() or platform.machine(), *products[:1]])
+
+
+def saturates() -> bool:
+    """Whether ONNX Runtime's docs advise `reduce_range` for this CPU. A peer gets it then, to be fair."""
+    return processor().endswith(_PRODUCTS["avx2"])

@@ -14,7 +14,7 @@ from onnxruntime.transformers.optimizer import optimize_model
 
 import onnxlut
 from tools.benchmark_models.cases import Feeds, Subject
-from tools.timing import fastest
+from tools.timing import fastest, saturates
 
 FLOAT, PLAIN, OPTIMIZED, FUSED = "ORT float", "ORT quantized", "ORT optimized", "fused"
 
@@ -46,7 +46,8 @@ class Contender:
 
 def _quantize(subject: Subject, source: Path, output: Path) -> None:
     """Convolutions stay float, since ConvInteger is slower."""
-    quantize_dynamic(onnx.load(source), output, per_channel=True, op_types_to_quantize=["MatMul", "Gather"])
+    settings = {"per_channel": True, "reduce_range": saturates()}
+    quantize_dynamic(onnx.load(source), output, op_types_to_quantize=["MatMul", "Gather"], **settings)
 
 
 def _optimize_and_quantize(subject: Subject, source: Path, output: Path) -> None:
@@ -57,6 +58,7 @@ def _optimize_and_quantize(subject: Subject, source: Path, output: Path) -> None
         optimized.model,
         output,
         per_channel=True,
+        reduce_range=saturates(),
         op_types_to_quantize=["MatMul", "Gather", "Attention", "EmbedLayerNormalization"],
         extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
     )

@@ -21,6 +21,7 @@ _SERIES = {
     "op": ("onnxlut, op", "#009e73", "P"),
     FUSED: ("onnxlut, fused", "#0072b2", "*"),
 }
+_TOP_DB = 55  # A peer that computes in float would flatten the rest.
 _PEERS = (FLOAT, PLAIN, OPTIMIZED, OPENVINO, CTRANSLATE2)
 _PICTURED = ("MiniLM, 128", "DistilBERT, 128", "Whisper-tiny's encoder", "distilgpt2, one step")
 
@@ -64,7 +65,7 @@ def draw(results: Results, path: Path) -> None:
         found = case["contenders"]
         for contender, (label, colour, marker) in _SERIES.items():
             if contender in found:
-                point = found[FLOAT]["ms"] / found[contender]["ms"], found[contender]["sqnr_db"]
+                point = found[FLOAT]["ms"] / found[contender]["ms"], min(found[contender]["sqnr_db"], _TOP_DB)
                 axes.scatter(
                     *point, s=220 if contender == FUSED else 50, c=colour, marker=marker, label=label
                 )
@@ -75,6 +76,6 @@ def draw(results: Results, path: Path) -> None:
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(f"One thread of {results['processor']}", fontsize=10)
-    plots[0].set_ylabel("Output SQNR against float, dB")
+    plots[0].set_ylabel(f"Output SQNR, dB, shown up to {_TOP_DB}")
     figure.legend(*plots[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)

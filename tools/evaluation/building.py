@@ -13,6 +13,7 @@ from onnxlut.quantize.settings import Quantization
 from tools.evaluation.baselines import BASELINES, substitute
 from tools.evaluation.rows import Row
 from tools.evaluation.runtime import graph_files, model_files
+from tools.timing import saturates
 
 _REPOSITORY = Path(__file__).parents[2]
 
@@ -97,7 +98,8 @@ class Builder:
         folder = self._scratch / ("plain" if row.plain else "default")
         if not folder.exists():
             folder.mkdir()
-            settings = Quantization(scale_rows=False, float_ends=False) if row.plain else Quantization()
+            theirs = Quantization(reduce_range=saturates(), scale_rows=False, float_ends=False)
+            settings = theirs if row.plain else Quantization()
             for path in graph_files(self._export):
                 quantize_file(path, folder / path.name, settings)
         return folder
