@@ -46,7 +46,8 @@ reinstall "git+file://$root"
 run_fused
 
 echo "== From source, with no compiler"
-CC=/no/compiler reinstall "$root"
+env/bin/pip uninstall --quiet --yes onnxlut
+(cd "$root" && CC=/no/compiler "$work"/env/bin/pip install ".[text]" --quiet --no-compile)
 bare onnxlut rewrite "$minilm/model.onnx" --no-quantize -o out.onnx >/dev/null
 status=0
 bare onnxlut rewrite "$minilm/model.onnx" --backend op -o out.onnx 2>message || status=$?

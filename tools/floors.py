@@ -18,6 +18,12 @@ HOME = ROOT / "build" / "floors"
 EXTRAS = ["text"]
 CORE_TESTS = [
     "tests/quantize",
+    "tests/model",
+    "tests/parity",
+    "tests/ops/linear",
+    "tests/test_interface.py",
+    "tests/test_python.py",
+    "tests/test_stored_formats.py",
 ]
 
 
@@ -60,7 +66,8 @@ def main(arguments: list[str]) -> None:
     project = settings["project"]
     requirements = settings["build-system"]["requires"] + project["dependencies"]
     requirements += [each for extra in EXTRAS for each in project["optional-dependencies"][extra]]
-    pins = [f"{Requirement(each).name}=={floor(each)}" for each in requirements]
+    here = [each for each in requirements if not (marker := Requirement(each).marker) or marker.evaluate()]
+    pins = [f"{Requirement(each).name}=={floor(each)}" for each in here]
     version = floor(f"python{project['requires-python']}")
     print(f"Python {version},", *pins, flush=True)
 

@@ -22,7 +22,7 @@ Array = NDArray[Any]
 
 HOME = ROOT / "build" / "rv32"
 _HERE = Path(__file__).parent
-_COMPILER = HOME / f"python-{sys.implementation.cache_tag}"
+COMPILER = HOME / f"python-{sys.implementation.cache_tag}"
 _CROSS = "riscv64-unknown-elf-"
 _TARGET = ("--specs=picolibc.specs", "-march=rv32im", "-mno-div", "-mabi=ilp32")
 # The M extension's multiplier without its divider.
@@ -39,7 +39,7 @@ _PLAIN = re.compile(
 
 
 def install() -> None:
-    install_python(_COMPILER, {"emx-onnx-cgen": "1.4.0", "emx-regex-cgen": "0.2.0"})
+    install_python(COMPILER, {"emx-onnx-cgen": "1.4.0", "emx-regex-cgen": "0.2.0"})
     install_debian("rv32")
 
 
@@ -120,7 +120,7 @@ class Program:
         return "\n".join([*lines, "void run(void) {", *steps, "}", ""])
 
     def _call(self, *command: str | Path) -> str:
-        environment = {**os.environ, "PYTHONPATH": str(_COMPILER)}
+        environment = {**os.environ, "PYTHONPATH": str(COMPILER)}
         result = subprocess.run(command, cwd=self._folder, env=environment, capture_output=True, text=True)
         if result.returncode:
             sys.exit(f"{' '.join(map(str, command))} failed:\n{(result.stdout + result.stderr)[-2000:]}")
