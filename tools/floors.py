@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,14 +17,16 @@ from packaging.requirements import Requirement
 ROOT = Path(__file__).resolve().parents[1]
 HOME = ROOT / "build" / "floors"
 EXTRAS = ["text"]
+# These tests' own models need a newer ONNX Runtime.
+TOO_NEW = {
+    "test_steps": "GroupQueryAttention's later options",
+    "test_no_zero_point_is_all_zeros": "a signed ConvInteger",
+    "test_conv_stays_float_unless_asked": "a signed ConvInteger",
+    "test_convolutions_that_stay_float": "a norm's gain that broadcasts",
+}
 CORE_TESTS = [
-    "tests/quantize",
-    "tests/model",
-    "tests/parity",
-    "tests/ops/linear",
-    "tests/test_interface.py",
-    "tests/test_python.py",
-    "tests/test_stored_formats.py",
+    *("tests/model", "tests/ops/linear", "tests/parity", "tests/quantize"),
+    *("tests/test_interface.py", "tests/test_python.py", "-k", f"not ({' or '.join(TOO_NEW)})"),
 ]
 
 
@@ -74,16 +77,21 @@ def main(arguments: list[str]) -> None:
     python = HOME / version / "bin" / "python"
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
-    def run(*command: str | Path) -> None:
-        if status := subprocess.call(command, cwd=ROOT, env=environment | {"ORT_DISABLE_TELEMETRY": "1"}):
+    def run(*command: str | Path, folder: Path = ROOT) -> None:
+        if status := subprocess.call(command, cwd=folder, env=environment):
             sys.exit(status)
 
     if not python.with_name("pip").exists():
         run(find_python(version), "-m", "venv", HOME / version)
     install: list[str | Path] = [python, "-m", "pip", "install", "--quiet", "--no-compile"]
     run(*install, *pins, "hypothesis", "pytest")
-    run(*install, "--no-deps", "--no-build-isolation", f"--config-settings=build-dir={HOME}/cmake", "-e", ".")
-    run(python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *(arguments or CORE_TESTS))
+    run(*install, "--no-deps", "--no-build-isolation", f"--config-settings=build-dir={HOME}/cmake", ".")
+    # Away from the checkout, so that the tests import the installed package with its library.
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("tests", "tools", "models"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        run(python, "-m", "pytest", "-q", *(arguments or CORE_TESTS), folder=Path(folder))
 
 
 if __name__ == "__main__":

@@ -69,7 +69,8 @@ def raised(model, target=11):
 
 def assert_same(model, feed, target=11):
     for expected, actual in zip(run(model, feed), run(raised(model, target), feed), strict=True):
-        np.testing.assert_allclose(actual, expected, 1e-6, 1e-6, strict=True)
+        assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
+        np.testing.assert_allclose(actual, expected, 1e-6, 1e-6)
 
 
 @pytest.mark.parametrize("node", NODES)

@@ -5,8 +5,8 @@ import onnx
 
 import onnxlut
 from onnxlut.model.files.weights import tensors
-from onnxlut.runtime.sessions import quiet_options
 from tests.support import run, sqnr, untyped
+from tools.timing import saturates
 
 MICROSOFT = ["com.microsoft"]
 
@@ -18,12 +18,10 @@ def model_of(text, feed, weights, outputs="y", **options):
 def assert_close(model, feed, least=30, **options):
     result = onnxlut.rewrite(model, **options)
     assert result.report.checked
-    settings = quiet_options()
-    if any("add --reduce-range" in notice for notice in result.report.notices):
-        # ONNX Runtime then avoids saturating on any CPU. A model that gave no warning gets no such help.
-        settings.add_session_config_entry("session.x64quantprecision", "1")
-    found = onnxlut.session(result.model, threads=1, options=settings).run(None, feed)
-    for expected, actual in zip(run(model, feed), found, strict=True):
+    usable = result.model
+    if saturates() and any("add --reduce-range" in notice for notice in result.report.notices):
+        usable = onnxlut.rewrite(model, **options | {"reduce_range": True}).model  # As the summary advises.
+    for expected, actual in zip(run(model, feed), run(usable, feed), strict=True):
         assert expected.dtype == actual.dtype
         assert sqnr(expected, actual) > least
     return result

@@ -139,7 +139,7 @@ def test_lstms_that_share_weights(per_channel):
     feed = {"a": normal(5, 2, 6), "b": normal(5, 2, 6, seed=1)}
     weights = {"w": normal(1, 32, 6, scale=0.3), "r": normal(1, 32, 8, scale=0.3)}
     text = "p = LSTM<hidden_size = 8, layout = 0>(a, w, r)  q = LSTM<hidden_size = 8>(b, w, r)  y = Sub(p, q)"
-    result = assert_close(model_of(text, feed, weights), feed, per_channel=per_channel, reduce_range=True)
+    result = assert_close(model_of(text, feed, weights), feed, per_channel=per_channel)
     assert op_types(result.model).count("DynamicQuantizeLSTM") == 2
     assert quantized_elements(result.model) <= 32 * (6 + 8 + 1)
 

@@ -16,24 +16,18 @@ import onnx.utils
 from onnxruntime.quantization import quantize_dynamic
 
 import onnxlut
+from tools.qemu import counting
 
 ROOT = Path(__file__).parents[2]
 WORK = ROOT / "build/native"
 CPUS = {"Haswell": "AVX2", "cortex-a53": "NEON", "cortex-a76": "NEON dot product", "max": "NEON i8mm"}
 TOKENS = [str(2000 + 10 * n) for n in range(128)]
 _LAYER_END = "/encoder/layer.0/output/LayerNorm/Add_1_output_0"
-# qemu lists a block's instructions when it translates it, and names it each time that it runs.
-# The example's function `run` calls the session, so the count runs from its first block to its last.
-_COUNT = r"""
-/^IN:/ { listing = 1; size = 0; next }
-listing && /^0x/ { size += $0 !~ /: ( [0-9a-f][0-9a-f])+ *$/; next } # not the rest of a long one
-/^Trace/ {
-    if (listing) sizes[$3] = size
-    listing = 0
-    if ($5 == "run") { counting = 1; whole = total }
-    if (counting) total += sizes[$3]
-}
-END { printf "%.0f", whole }"""
+# These mark the start and the end of the example's function `run`, which calls the session.
+_MARKS = """#include <sched.h>
+void __cyg_profile_func_enter(void *f, void *caller) { sched_yield(); }
+void __cyg_profile_func_exit(void *f, void *caller) { sched_yield(); }"""
+_UNMARKED = "-finstrument-functions-exclude-function-list=check,load,main,print,atoi,__cyg"
 
 
 def first_layer(source: str, folder: Path) -> dict[str, Path]:
@@ -54,17 +48,16 @@ def command(cpu: str, folder: Path) -> list[str]:
     includes = [f"-I{ROOT}/custom_ops", f"-I{ROOT}/custom_ops/include"]
     linking = [str(ops), f"-L{runtime}", "-lonnxruntime", f"-Wl,-rpath,{runtime}:{ops.parent}"]
     compiler, source = "aarch64-linux-gnu-gcc" if arm else "gcc", f"{ROOT}/custom_ops/example/embed.c"
-    subprocess.run([compiler, *includes, source, *linking, "-o", program], check=True)
-    emulator = ["qemu-aarch64", "-L", str(WORK / cpu)] if arm else ["qemu-x86_64"]
-    return [*emulator, "-cpu", cpu + ",sve=off" * (cpu == "max"), "-d", "in_asm,exec,nochain", program]
+    (marks := folder / "marks.c").write_text(_MARKS)
+    marking = ["-finstrument-functions", _UNMARKED, str(marks)]
+    subprocess.run([compiler, *includes, source, *marking, *linking, "-o", program], check=True)
+    emulator = counting("qemu-aarch64" if arm else "qemu-x86_64", folder) + ["-L", str(WORK / cpu)] * arm
+    return [*emulator, "-cpu", cpu + ",sve=off" * (cpu == "max"), program]
 
 
 def executed(example: list[str], model: Path) -> int:
-    arguments = [*example, str(model), *TOKENS]
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as emulator:
-        count = int(subprocess.check_output(["awk", _COUNT], stdin=emulator.stderr))
-    if emulator.returncode or not count:
-        sys.exit(f"the example failed, or its trace was not understood: {' '.join(example)}")
+    done = subprocess.run([*example, str(model), *TOKENS], capture_output=True, text=True, check=True)
+    _, count = (int(line) for line in done.stderr.splitlines() if line.isdigit())
     return count
 
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from tools.conformance.install import ROOT, install_python
 from tools.debian import install_debian
+from tools.qemu import counting
 
 Array = NDArray[Any]
 
@@ -77,23 +78,11 @@ class Program:
 
     def run(self, feed: Mapping[str, Array], *, divider: bool) -> Run | None:
         """None if the program meets an instruction that the core lacks."""
-        major = int(self._call("qemu-riscv32", "--version").split()[2].partition(".")[0])
-        plugin = f"-DPLUGIN_VERSION={1 if major < 9 else 2}"
-        self._call("cc", "-O2", "-shared", "-fPIC", plugin, _HERE / "counter.c", "-o", "counter.so")
         core = "rv32" if divider else _NO_DIVIDER
         weights = self._folder / "model.bin"
         data = [weights.read_bytes()] if weights.exists() else []
         data += [np.asarray(feed[name], dtype).tobytes() for name, (dtype, _) in self._inputs.items()]
-        command = [
-            "qemu-riscv32",
-            "-cpu",
-            core,
-            "-s",
-            str(_STACK_BYTES),
-            "-plugin",
-            "./counter.so",
-            "program",
-        ]
+        command = [*counting("qemu-riscv32", self._folder), "-cpu", core, "-s", str(_STACK_BYTES), "program"]
         result = subprocess.run(command, cwd=self._folder, input=b"".join(data), capture_output=True)
         if result.returncode == -signal.SIGILL:
             return None

@@ -30,12 +30,15 @@ def quantize_rows(f: Fragment, x: str, tables: Tables) -> Rows:
     nought, half = (f.constant(np.float32(number), FLOAT) for number in (0, 0.5))
     # With 0 in the range the zero point is a byte, and the many zeros after a ReLU or GELU stay exact.
     low, high = f.op("Min", f.reduce_min(x, -1), nought), f.op("Max", f.reduce_max(x, -1), nought)
+    # ONNX Runtime 1.23 does not reduce an empty tensor's axis -1. Hence these, and a MatMul for each sum.
+    low, high = (f.op("Gather", end, f.ints(0), axis=-1) for end in (low, high))
     width = f.op("Sub", high, low)
     scale = inverse = ""
     for search in SEARCHES:
         left = f.op("Mul", width, inverse) if inverse else width
         above = f.cast(f.op("Less", left, table(f"{search.name}_levels", search.levels)), FLOAT)
-        index = f.cast(f.reduce_sum(above, -1), TensorProto.INT32)
+        ones = f.constant(np.ones((len(search.levels), 1), np.float32), FLOAT, f"row_{search.name}_ones")
+        index = f.cast(f.op("MatMul", above, ones), TensorProto.INT32)
         step = f.op("Gather", table(f"{search.name}_scales", search.scales), index)
         back = f.op("Gather", table(f"{search.name}_inverses", search.inverses), index)
         scale, inverse = (f.op("Mul", scale, step), f.op("Mul", inverse, back)) if scale else (step, back)

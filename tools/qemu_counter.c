@@ -1,11 +1,11 @@
-/* A qemu plugin that prints how many instructions ran between the program's two marks.
+/* A qemu plugin that prints how many instructions ran between the program's calls of sched_yield.
  *
  * Debian ships no header for plugins, so the few calls that it needs are declared here. */
 #include <inttypes.h>
 #include <stddef.h>
 #include <stdio.h>
 
-enum { SCHED_YIELD = 124, NO_REGISTERS = 0 };
+enum { NO_REGISTERS = 0 };
 
 struct block;
 size_t qemu_plugin_tb_n_insns(const struct block *);
