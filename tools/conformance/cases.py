@@ -33,7 +33,7 @@ HUGE_SUMS = "Rows of 150,001 at 16 bits"
 MINILM = "MiniLM, `--no-quantize`"
 MINILM_QUANTIZED = "MiniLM, default"
 SMALL_ORT = "Small BERT, `--no-scale-rows`"
-SMALL_TABLES = "Small BERT, `--op-types Gather`"
+SMALL_TABLES = "Small BERT, `--no-divider --op-types Gather`"
 MINILM_NO_DIVIDER = "MiniLM, `--no-divider`"
 SMALL_NO_DIVIDER = "Small BERT and Llama, `--no-divider --no-quantize`"
 ORDINARY_FLOATS = "Each function of `--no-divider`"
@@ -108,7 +108,8 @@ def small_cases() -> Iterator[Case]:
     no_divider: dict[str, Any] = {"no_divider": True, "quantize": False}
     forms = [(SMALL_NO_DIVIDER, build, no_divider) for build in (small_models.encoder, small_models.decoder)]
     forms += [(SMALL_ORT, small_models.encoder, {"scale_rows": False})]
-    forms += [(SMALL_TABLES, small_models.encoder, {"op_types": ["Gather"]})]
+    # MNN cannot run this model's ReduceL2, rewritten or not, and --no-divider takes that out.
+    forms += [(SMALL_TABLES, small_models.encoder, {"op_types": ["Gather"], "no_divider": True})]
     for row, build, options in forms:
         source = build(layers=1)
         padded = synthetic_feeds(source, {"input_ids": (2, 24)}, count=1)
