@@ -7,17 +7,7 @@
 #include <arm_neon.h>
 #endif
 
-LUT_INLINE uint32_t bits_of(float x) {
-    uint32_t bits;
-    memcpy(&bits, &x, sizeof bits);
-    return bits;
-}
-
-LUT_INLINE float float_of(uint32_t bits) {
-    float x;
-    memcpy(&x, &bits, sizeof x);
-    return x;
-}
+#include "common/bits.h"
 
 /* Makes no subnormal float on the way, since a thread may be set to flush those. */
 LUT_INLINE float from_half(uint32_t half) {

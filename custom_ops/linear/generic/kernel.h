@@ -23,6 +23,8 @@
 #include <math.h>
 #include <string.h>
 
+#include "common/bits.h"
+
 #define INLINE LUT_INLINE TARGET
 #define FUNCTION static LUT_NOINLINE TARGET
 #if defined(__GNUC__) || defined(__clang__)

@@ -6,18 +6,6 @@
 #define LEVEL 0x1.011ad0p-8f /* 1 / 254.9: both ends round, and still span 255 at most */
 #define ROUNDER 0x1.8p23f    /* adding it leaves a small float's nearest integer in the low bits */
 
-INLINE uint32_t bits_of(float x) {
-    uint32_t bits;
-    memcpy(&bits, &x, sizeof bits);
-    return bits;
-}
-
-INLINE float float_of(uint32_t bits) {
-    float x;
-    memcpy(&x, &bits, sizeof x);
-    return x;
-}
-
 /* Negating a float's bits negates its logarithm, to within 13%. Newton's steps do the rest. */
 INLINE float reciprocal(float x, int steps) {
     float guess = float_of(0x7EF00000 - bits_of(x));
