@@ -58,7 +58,7 @@ def mobile(
         _warn(packaged)
     say(f"Wrote {result.config}, for a minimal build of ONNX Runtime")
     if ops := sorted({op for packaged in result.models for op in packaged.custom_ops}):
-        say(f"Note: the app must register the custom-op library, for {' and '.join(ops)}.")
+        say(f"Note: the app must register the custom-op library, for {', '.join(ops)}.")
         say("      A minimal build needs `--minimal_build custom_ops` for that.")
     say("Note: the splits are from ONNX Runtime's op lists, for fixed input sizes. A device may take less.")
     if style == "fixed":
@@ -72,7 +72,7 @@ def _print(model: "PackagedModel") -> None:
     within = f", to {model.difference:.1g} of the largest" if model.difference else ""
     say(f"Wrote {model.output}, {display.size(model.bytes)}: {verdict}{within}")
     say()
-    stages = ("Before the rewrite", "After") if model.rewritten else ("Takes",)
+    stages = ("Before, estimated", "After") if model.rewritten else ("Takes",)
     rows = (
         [one.name, *(_cell(split) for split in (one.before, one.after) if split), _cpu_ops(one.after)]
         for one in model.accelerators

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -125,6 +126,8 @@ def print_summary(report: "RewriteReport") -> None:
         say(f"  Tables   {count(report.table_bytes, 'byte')}{expanded}")
     say(f"  Weights  {report.weights_quantized or 'none'} quantized")
     say(f"  Size     {display.size(report.bytes_before)} -> {display.size(report.bytes_after)}")
+    if any(site.action in ("op", "fused") for site in chain(report.sites, *report.other_sites.values())):
+        say("  Needs    onnxlut's C library: use onnxlut.session(), or register onnxlut.library_path()")
     groups = defaultdict(list)
     for site in (*report.sites, *_hard_sites(report)):
         if site.reason:

@@ -1,5 +1,6 @@
 """`onnxlut verify`"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,9 @@ from onnxlut.model.files.staging import check_text_outputs, write_text
 from onnxlut.model.files.text import to_json
 
 if TYPE_CHECKING:
-    from onnxlut.parity.result import VerifyResult
+    from onnxlut.parity.result import OutputParity, VerifyResult
+
+_OUTPUTS_SHOWN = 8
 
 
 @click.command()
@@ -66,17 +69,30 @@ def verify(
     ctx.exit(0 if result.passed else 1)
 
 
+def _telling(outputs: list["OutputParity"]) -> list["OutputParity"]:
+    """A decoder has two caches a layer. Of so many, show the first, the failures and the noisiest."""
+    if len(outputs) <= _OUTPUTS_SHOWN:
+        return outputs
+    measured = (output for output in outputs if output.metrics.sqnr_db is not None)
+    noisiest = sorted(measured, key=lambda output: output.metrics.sqnr_db or 0)[: _OUTPUTS_SHOWN // 2]
+    names = {output.name for output in (outputs[0], *noisiest)}
+    return [output for output in outputs if output.name in names or not output.passed]
+
+
 def _print(result: "VerifyResult") -> None:
     from onnxlut.parity.reports import tables
 
+    shown = _telling(result.outputs)
     for headers, rows in (
-        (tables.OUTPUT_HEADERS, [tables.output_row(output) for output in result.outputs]),
-        (tables.SPLIT_HEADERS, tables.split_rows(result)),
+        (tables.OUTPUT_HEADERS, [tables.output_row(output) for output in shown]),
+        (tables.SPLIT_HEADERS, tables.split_rows(replace(result, outputs=shown))),
         (tables.SITE_HEADERS, [tables.site_row(site) for site in result.sites]),
     ):
         if rows:
             display.table(headers, rows)
             say()
+    if hidden := len(result.outputs) - len(shown):
+        say(f"Note: {hidden} more outputs pass, none with a lower SQNR. The reports have them all.")
     for notice in result.notices:
         say(f"Note: {notice}")
     verdict = "PASS" if result.passed else "FAIL"

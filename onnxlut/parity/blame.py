@@ -13,8 +13,8 @@ from onnxlut.parity.scoring import budget_used
 _EXPLAINED = 4
 _QUANTIZATION = Diagnosis(
     "quantization",
-    "Quantization is the cause. `onnxlut tune` finds the few weights that must stay float; "
-    "or name them with --keep-float, or use --no-quantize.",
+    "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and gates, finds the few "
+    "weights that must stay float; or name them with --keep-float, or use --no-quantize.",
 )
 
 

@@ -182,3 +182,9 @@ def test_telemetry_is_off_unless_the_user_chose():
     code = "import os, onnxlut; print(os.environ['ORT_DISABLE_TELEMETRY'])"
     assert python(code) == "1\n"
     assert python(code, ORT_DISABLE_TELEMETRY="true") == "true\n"
+
+
+@pytest.mark.parametrize("backend", ["graph", "op", "fused"])
+def test_the_summary_says_when_the_library_is_needed(pair, backend):
+    output = cli("rewrite", pair[0], "--backend", backend).output
+    assert ("onnxlut.library_path()" in output) == (backend != "graph")

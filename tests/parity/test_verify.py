@@ -204,3 +204,16 @@ def test_assert_parity(pair, feed_folder):
     assert assert_parity(*pair, feed_folder).feeds == 4
     with pytest.raises(AssertionError, match=r"logits: SQNR .* below 70\nQuantization is the cause"):
         assert_parity(*pair, feed_folder, min_sqnr=70)
+
+
+def test_many_outputs_are_cut_to_the_first_the_noisiest_and_every_failure(tmp_path):
+    ports = ", ".join(f"float[n, m] y{i}" for i in range(20))
+    for name, step in (("a", 0), ("b", 0.01)):
+        body = " ".join(
+            f"c{i} = Constant<value_float = {1.0 + step * i}>() y{i} = Mul(x, c{i})" for i in range(20)
+        )
+        onnx.save(unary(body, ports), tmp_path / f"{name}.onnx")
+    output = cli("verify", tmp_path / "a.onnx", tmp_path / "b.onnx", "--min-sqnr", "y3=90").output
+    rows = [line.split()[0] for line in output.splitlines() if line.startswith("y")]
+    assert rows == ["y0", "y3", "y16", "y17", "y18", "y19"]
+    assert "14 more outputs pass" in output
