@@ -6,6 +6,7 @@ An op that magnifies small values must not see the zeros, so the softmax before 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 from onnx import NodeProto, TensorProto
 
@@ -36,6 +37,9 @@ _COMPARISONS = ("Equal", "Less", "Greater", "LessOrEqual", "GreaterOrEqual")
 # Near 0 or near 1 these are too steep for any table.
 _STEEP = ("Log", "ReduceLogSum", "Asin", "Acos", "Atanh")
 _HALVES = (TensorProto.FLOAT16, TensorProto.BFLOAT16)
+# Values from which a walk met no obstacle, ranking or comparison, whatever softmax it started from.
+# Without this each softmax would walk the whole residual stream after it.
+_HARMLESS: WeakKeyDictionary[Facts, set[tuple[Place, Derived]]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -53,7 +57,10 @@ def find_readers(site: Site, facts: Facts) -> Readers:
     first = Place(site.scope, site.output), Derived(rows=rows, ordered=not narrowed, unshifted=True)
     found, queue, seen = Readers(), [first], {first}
     compared: dict[tuple[int, object], str] = {}
+    harmless = _HARMLESS.setdefault(facts, set())
     for place, value in queue:
+        if (place, value) in harmless:
+            continue
         if len(seen) > MOST_STEPS:
             raise Obstacle(f"over {MOST_STEPS:,} values depend on it directly, too many to check")
         if value.ordered:
@@ -75,6 +82,8 @@ def find_readers(site: Site, facts: Facts) -> Readers:
                 steps += [(place.beside(name), result) for name in outputs]
         queue += [step for step in dict.fromkeys(steps) if step not in seen]
         seen.update(steps)
+    least = Stage.MIXED if found.rankings or compared else Stage.PURE  # Nothing ranks a mixed value.
+    harmless.update(step for step in seen if step[1].stage >= least and not step[1].ordered)
     return found
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import onnxlut
+from onnxlut.ops.softmax import readers
 from tests.ops.softmax.test_rankings import X, functions, model_of
-from tests.support import BACKENDS, assert_replaced, normal, parse
+from tests.support import BACKENDS, assert_replaced, normal, parse, untyped
 
 NUMBERS = " ".join(
     f"{name} = Constant<value_float = {number}>()"
@@ -156,3 +157,15 @@ def test_across_subgraphs_and_functions(text, action):
         "g (float[n, m] x, bool c) => (float[n, m] y) {" + text, weights=constants, domains=["local"]
     )
     assert [site.action for site in onnxlut.inspect(model).sites] == [action]
+
+
+@pytest.mark.parametrize(("ending", "left"), [("Relu", 0), ("Log", 60)])
+def test_softmaxes_on_one_residual_stream_share_their_walks(ending, left, monkeypatch):
+    steps, walk = [], readers.plain_readers
+    monkeypatch.setattr(readers, "plain_readers", lambda *place: steps.append(1) or walk(*place))
+    layers = (
+        f"p{i} = Softmax(h{i})  m{i} = MatMul(p{i}, w)  h{i + 1} = Add(h{i}, m{i})  " for i in range(60)
+    )
+    model = untyped(f"{''.join(layers)} y = {ending}(h60)", {"h0": normal(2, 4)}, weights={"w": normal(4, 4)})
+    assert sum(not site.replaced for site in onnxlut.inspect(model).sites) == left
+    assert left or len(steps) < 20 * 60
