@@ -36,9 +36,8 @@ def quantize_weights(job: Job) -> None:
         # QAttention would bring a divider, so attention that we cannot open gets it only if it was excluded.
         c.storage_only = c.node.op_type == "Attention" and not (job.plan.exclude or job.plan.include)
     theirs = (c for c in found.chosen if not is_ours(c, settings))
-    if not settings.reduce_range and any(
-        c.op_type not in ("Gather", "EmbedLayerNormalization") for c in theirs
-    ):
+    safe = ("Gather", "EmbedLayerNormalization", *["LSTM"] * settings.scale_rows)
+    if not settings.reduce_range and any(c.op_type not in safe for c in theirs):
         job.report.notices.append(_SATURATION)
     if found.chosen:
         job.report.weights_quantized = Replacer(model, job.survey, settings, job.progress).replace(

@@ -18,6 +18,7 @@ from onnxlut.quantize.settings import Quantization
 
 # The optional inputs that hold a weight's zero point. Some compilers refuse one that is a vector.
 _ZERO_POINTS = {"MatMulInteger": 3, "ConvInteger": 3, "DequantizeLinear": 2, "QAttention": 7}
+_LSTM_INTEGERS = (1, 2, 9, 11)  # W, R and their zero points.
 
 
 def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
@@ -51,6 +52,14 @@ def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
         yield batch
 
 
+def _make_lstms_unsigned(graph: GraphProto, stored: dict[str, TensorProto]) -> None:
+    """The same sums, from a kernel that does not saturate on x86 without VNNI."""
+    lstms = (node for node in graph.node if node.op_type == "DynamicQuantizeLSTM")
+    for name in {node.input[slot] for node in lstms for slot in _LSTM_INTEGERS}:
+        shifted = onnx.numpy_helper.to_array(stored[name]).astype(np.int16) + 128
+        stored[name] = onnx.numpy_helper.from_array(np.asarray(shifted, np.uint8), name)
+
+
 class Batch:
     """Every name in the extract is an alias, since names repeat across sibling subgraphs."""
 
@@ -66,6 +75,8 @@ class Batch:
         result = quantize_extract(self._extract(), first, settings.per_channel, settings.reduce_range)
         producers = {name: node for node in result.node for name in node.output if name}
         stored = {tensor.name: tensor for tensor in result.initializer}
+        if settings.scale_rows:
+            _make_lstms_unsigned(result, stored)
         placed: dict[tuple[Scope, str], str] = {}
         nodes: dict[Candidate, list[NodeProto]] = {c: [] for c in self._candidates}
         for c in self._candidates:

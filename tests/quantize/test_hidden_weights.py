@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import onnxlut
-from tests.quantize.support import assert_close, model_of, quantized_elements, reasons
+from tests.quantize.support import arrays, assert_close, model_of, quantized_elements, reasons
 from tests.support import normal, op_types
 
 X, W = normal(5, 64), normal(64, 96, scale=0.12)
@@ -141,6 +141,7 @@ def test_lstms_that_share_weights(per_channel):
     text = "p = LSTM<hidden_size = 8, layout = 0>(a, w, r)  q = LSTM<hidden_size = 8>(b, w, r)  y = Sub(p, q)"
     result = assert_close(model_of(text, feed, weights), feed, per_channel=per_channel)
     assert op_types(result.model).count("DynamicQuantizeLSTM") == 2
+    assert not arrays(result.model, np.int8), "signed weights saturate on x86 without VNNI"
     assert quantized_elements(result.model) <= 32 * (6 + 8 + 1)
 
 
