@@ -90,14 +90,14 @@ class Editor:
         self._replacements[id(node)] = nodes
         self._note(scope, nodes)
 
-    def absorb(self, scope: Scope, node: NodeProto, reader: NodeProto, nodes: list[NodeProto]) -> None:
-        """Put `nodes` where a marked `node` is, in place of it and of its one `reader`."""
-        first, second = read_mark(node), read_mark(reader)
+    def absorb(self, scope: Scope, node: NodeProto, consumer: NodeProto, nodes: list[NodeProto]) -> None:
+        """Put `nodes` where a marked `node` is, in place of it and of its one `consumer`."""
+        first, second = read_mark(node), read_mark(consumer)
         assert first
-        ops = (*first.replaces, *(second.replaces if second else [op_name(reader)]))
-        write_marks(nodes, Mark(first.kind, first.site, ops), reader.output[0])
-        self.replace(scope, reader, nodes)
-        self._replacements[id(node)], self._replacements[id(reader)] = nodes, []
+        ops = (*first.replaces, *(second.replaces if second else [op_name(consumer)]))
+        write_marks(nodes, Mark(first.kind, first.site, ops), consumer.output[0])
+        self.replace(scope, consumer, nodes)
+        self._replacements[id(node)], self._replacements[id(consumer)] = nodes, []
 
     def append(self, scope: Scope, nodes: list[NodeProto]) -> None:
         self._appended[scope] += nodes

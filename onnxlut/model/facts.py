@@ -51,7 +51,7 @@ class Facts:
                 return element_type
             if element_type is not None or len(seen) > _NEIGHBOURS_SEARCHED:
                 continue
-            for node in filter(None, [scope.producers.get(current), *scope.readers.get(current, [])]):
+            for node in filter(None, [scope.producers.get(current), *scope.consumers.get(current, [])]):
                 if keeps_type(node) and node.output:
                     neighbours = [n for n in (*node.input, node.output[0]) if n and n not in seen]
                     seen.update(neighbours)

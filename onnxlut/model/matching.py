@@ -99,7 +99,7 @@ def all_matches(
 
 def _node_matches(pattern: Node, scope: Scope, value: str, facts: Facts, found: Match) -> Iterator[Match]:
     value, skipped = source(scope, value, pattern.behind)
-    node = maker(scope, value)
+    node = producer(scope, value)
     if node is None or not is_op(node, *pattern.op_types, domain=pattern.domain) or node.output[0] != value:
         return
     if len(node.input) < len(pattern.inputs) or (
@@ -131,7 +131,7 @@ def scalar(scope: Scope, value: str, facts: Facts) -> float | None:
     return fact.scalar if fact.rank in (0, 1) else None
 
 
-def maker(scope: Scope, value: str) -> NodeProto | None:
+def producer(scope: Scope, value: str) -> NodeProto | None:
     """The node that makes `value`, in this scope or one around it."""
     home = scope.home(value)
     return home.producers.get(value) if home else None
@@ -140,7 +140,7 @@ def maker(scope: Scope, value: str) -> NodeProto | None:
 def source(scope: Scope, value: str, through: Flow) -> tuple[str, list[NodeProto]]:
     """Follow first inputs back through these ops. Gives where that ends, and the nodes from the last on."""
     chain: list[NodeProto] = []
-    while len(chain) < MOST_NODES and (node := maker(scope, value)) and flow(node) & through:
+    while len(chain) < MOST_NODES and (node := producer(scope, value)) and flow(node) & through:
         if value not in data_outputs(node) or not data_inputs(node):
             break
         chain.append(node)
@@ -154,7 +154,7 @@ def upstream(scope: Scope, value: str, through: Flow, most: int = MOST_NODES) ->
     seen = {value}
     while queue and most:
         value, path = queue.popleft()
-        if node := maker(scope, value):
+        if node := producer(scope, value):
             most -= 1
             yield [*path, node]
             sources = [name for name in data_inputs(node) if name not in seen] if flow(node) & through else []
@@ -167,7 +167,7 @@ def downstream(scope: Scope, value: str, through: Flow, most: int = MOST_NODES) 
     queue, seen = deque([value]), set[int]()
     while queue:
         value = queue.popleft()
-        for node in scope.readers.get(value, []):
+        for node in scope.consumers.get(value, []):
             if len(seen) >= most:
                 return
             if id(node) not in seen and (value in data_inputs(node) or not flow(node)):

@@ -80,7 +80,7 @@ def _slice(u: _Upgrade) -> None:
 
 def _dropout(u: _Upgrade) -> None:
     mask = u.node.output[1] if len(u.node.output) > 1 else ""
-    if mask and (mask in u.scope.readers or mask in u.scope.outputs):
+    if mask and (mask in u.scope.consumers or mask in u.scope.outputs):
         u.refuse("its mask changes type")
     del u.node.output[1:]
 

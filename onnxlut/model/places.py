@@ -7,7 +7,7 @@ from onnx import AttributeProto, FunctionProto, NodeProto
 
 from onnxlut.model.facts import Facts
 from onnxlut.model.flow import Flow
-from onnxlut.model.matching import maker, scalar, source
+from onnxlut.model.matching import producer, scalar, source
 from onnxlut.model.protos import function_id, input_names, is_op, output_names
 from onnxlut.model.scope import Scope
 
@@ -48,7 +48,7 @@ class Place:
 
     def scalar(self, facts: Facts) -> float | None:
         origin = self.origin()
-        cast = maker(origin.scope, origin.name)
+        cast = producer(origin.scope, origin.name)
         if cast and is_op(cast, "CastLike") and cast.input:
             origin = origin.beside(cast.input[0]).origin()
         return scalar(origin.scope, origin.name, facts)
@@ -81,10 +81,10 @@ class Crossing:
     looped: bool = False
 
 
-def plain_readers(place: Place, facts: Facts) -> Iterator[NodeProto]:
+def plain_consumers(place: Place, facts: Facts) -> Iterator[NodeProto]:
     """The nodes that compute with the value, as against those that hand it to a body."""
     owners = {id(child.owner) for child in place.scope.children}
-    for node in place.scope.readers.get(place.name, []):
+    for node in place.scope.consumers.get(place.name, []):
         if id(node) not in owners and function_id(node) not in facts.scopes.functions:
             yield node
 
@@ -109,7 +109,7 @@ def _into_subgraphs(place: Place) -> Iterator[Crossing]:
 
 
 def _into_functions(place: Place, facts: Facts) -> Iterator[Crossing]:
-    for node in place.scope.readers.get(place.name, []):
+    for node in place.scope.consumers.get(place.name, []):
         if function := facts.scopes.functions.get(function_id(node)):
             calls = (*place.calls, Call(place.scope, tuple(node.output), node))
             for given, name in zip(node.input, input_names(function.body), strict=False):

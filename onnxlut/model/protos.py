@@ -1,4 +1,4 @@
-"""Small readers for ONNX's protobuf messages."""
+"""Small consumers for ONNX's protobuf messages."""
 
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase

@@ -58,15 +58,15 @@ class Scope:
         self.initializers = {t.name: t for t in body.initializer} if isinstance(body, GraphProto) else {}
         self.children: list[Scope] = []
         # A node reads whatever its subgraphs take from outside.
-        self.readers: dict[str, list[NodeProto]] = defaultdict(list)
+        self.consumers: dict[str, list[NodeProto]] = defaultdict(list)
         for node in self.nodes:
             read = set(node.input)
             for name, graph in subgraphs(node):
                 self.children.append(Scope(graph, model, self, node, name))
                 read |= self.children[-1].captured
             for name in read:
-                self.readers[name].append(node)
-        self.captured: set[str] = {*self.readers, *self.outputs} - self.defined
+                self.consumers[name].append(node)
+        self.captured: set[str] = {*self.consumers, *self.outputs} - self.defined
 
     def walk(self) -> Iterator["Scope"]:
         yield self
@@ -85,9 +85,9 @@ class Scope:
         node = self.producers.get(name)
         return node if node and node.input and node.output[0] == name and is_op(node, *op_types) else None
 
-    def only_reader(self, name: str) -> NodeProto | None:
-        readers = self.readers.get(name, [])
-        return readers[0] if len(readers) == 1 and name not in self.outputs else None
+    def only_consumer(self, name: str) -> NodeProto | None:
+        consumers = self.consumers.get(name, [])
+        return consumers[0] if len(consumers) == 1 and name not in self.outputs else None
 
     def initializer(self, name: str) -> TensorProto | None:
         """The stored value of `name`, unless a caller may feed another in its place."""

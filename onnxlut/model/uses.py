@@ -47,7 +47,7 @@ class Uses:
                 return
             scope, name = queue.popleft()
             onward = list(self._outside(scope, name))
-            for node in scope.readers.get(name, []):
+            for node in scope.consumers.get(name, []):
                 onward += [(body, name) for body in self._bodies.get(id(node), []) if name in body.captured]
                 for slot in (slot for slot, read in enumerate(node.input) if read == name):
                     if inside := list(self._inside(scope, node, slot)):

@@ -44,7 +44,7 @@ class Op(ABC, Generic[S]):
 
     @abstractmethod
     def oldest_opset(self, site: S, backend: str) -> int:
-        """The oldest opset in which the site can be opened, if it has to be, and lowered."""
+        """The oldest opset in which the site can be decomposed, if it has to be, and lowered."""
 
     @abstractmethod
     def lower(self, lowering: Lowering, site: S, choice: Choice) -> None:

@@ -13,7 +13,7 @@ from onnxlut.model.scope import Scope, ScopeKey
 SiteKey = tuple[ScopeKey, str]
 
 # The form of a site that is several nodes.
-SPELLED_OUT = "spelled out"
+DECOMPOSED = "spelled out"  # As released reports have it.
 # In the names of the nodes made for a site, after its own.
 INFIX = "/lut"
 
@@ -30,8 +30,8 @@ class Obstacle(Exception):
 
 
 @dataclass
-class Opened:
-    """A fused op, spelled out: the value for each of its outputs, and the result of the site inside."""
+class Decomposition:
+    """A fused op, decomposed: the value for each of its outputs, and the result of the site inside."""
 
     outputs: dict[str, str]
     inner: str
@@ -65,7 +65,7 @@ class SiteReport:
 
 @dataclass
 class Site:
-    """`node` gives the site's result as its first output, or hides a site that `open` spells out."""
+    """`node` gives the site's result as its first output, or hides a site that `decompose` brings out."""
 
     scope: Scope
     node: NodeProto
@@ -74,10 +74,10 @@ class Site:
     axis: int = -1
     flatten: bool = False  # The row is every dimension from `axis` on.
     element_type: int | None = None
-    result_type: int | None = None  # Not that of the source, where a spelled-out form has a Cast.
+    result_type: int | None = None  # Not that of the source, where a decomposed form has a Cast.
     dims: Dims | None = None
-    open: Callable[[Fragment], Opened] | None = None
-    whole_for: tuple[str, ...] = ()  # The back ends that take the node as it is, and do not open it.
+    decompose: Callable[[Fragment], Decomposition] | None = None
+    whole_for: tuple[str, ...] = ()  # The back ends that take the node as it is, and do not decompose it.
     obstacle: Obstacle | None = None
     name: str = ""
 
@@ -100,8 +100,8 @@ class Site:
         """The chain of ops that it is, as far as an accelerator would care."""
         return (op_name(self.node),)
 
-    def opens_for(self, backend: str) -> bool:
-        return self.open is not None and backend not in self.whole_for
+    def is_decomposed_for(self, backend: str) -> bool:
+        return self.decompose is not None and backend not in self.whole_for
 
     def report(self) -> SiteReport:
         shape = None if self.dims is None else list(self.dims)

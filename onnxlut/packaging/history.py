@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from onnxlut.model.marks import Mark
-from onnxlut.ops.site import INFIX, SPELLED_OUT, SiteReport
-from onnxlut.ops.softmax.site import SPELLED_OPS
+from onnxlut.ops.site import DECOMPOSED, INFIX, SiteReport
+from onnxlut.ops.softmax.site import DECOMPOSED_OPS
 from onnxlut.packaging.outline import Step, walk
 from onnxlut.pipeline.report import RewriteReport
 from onnxlut.quantize.replacing import KIND as WEIGHTS
@@ -41,8 +41,8 @@ def with_marks(steps: list[Step], record: RewriteReport) -> list[Step]:
 
 
 def _site_mark(step: Step, site: SiteReport) -> Mark:
-    ops = SPELLED_OPS if site.form == SPELLED_OUT else (site.form,)
-    if site.action == "fused" and site.form in ("Softmax", SPELLED_OUT):
+    ops = DECOMPOSED_OPS if site.form == DECOMPOSED else (site.form,)
+    if site.action == "fused" and site.form in ("Softmax", DECOMPOSED):
         ops = ("MatMul", *ops, "MatMul")
     # The last node of a site gives a value that the model already had a name for.
     inner = all(name.startswith(f"{site.name}{INFIX}/") for name in step.outputs)

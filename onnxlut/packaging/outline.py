@@ -41,7 +41,7 @@ def walk(steps: Sequence[Step]) -> Iterator[Step]:
 
 
 def substitute(steps: Sequence[Step], ops_for: Callable[[Step], Sequence[str]]) -> list[Step]:
-    """Put a chain of ops in each step's place. An empty chain joins its readers to its inputs."""
+    """Put a chain of ops in each step's place. An empty chain joins its consumers to its inputs."""
     result, sources = [], dict[str, tuple[str, ...]]()
     for step in steps:
         inputs = tuple(dict.fromkeys(s for name in step.inputs for s in sources.get(name, (name,))))
@@ -67,8 +67,10 @@ def _steps(body: Body) -> list[Step]:
             captured += [name for step in bodies[-1] for name in step.inputs if name not in own]
         inputs, outputs = (tuple(filter(None, names)) for names in ([*node.input, *captured], node.output))
         steps.append(Step(op_name(node), node.name, inputs, outputs, bodies, read_mark(node)))
-    makers = {name: number for number, step in enumerate(steps) for name in step.outputs}
-    needs = {number: {makers[n] for n in step.inputs if n in makers} for number, step in enumerate(steps)}
+    producers = {name: number for number, step in enumerate(steps) for name in step.outputs}
+    needs = {
+        number: {producers[n] for n in step.inputs if n in producers} for number, step in enumerate(steps)
+    }
     try:
         return [steps[number] for number in TopologicalSorter(needs).static_order()]
     except CycleError:

@@ -17,8 +17,8 @@ def specialize_functions(job: Job) -> None:
     job.edited()
 
 
-def open_listed_sites(job: Job) -> None:
-    """These are named before any other edit, and opened before quantization, which takes their weights."""
+def decompose_listed_sites(job: Job) -> None:
+    """These are named before any other edit, and decomposed first so that their weights get quantized."""
     for kind in kinds(Role.LISTED):
         job.progress(f"Finding {kind}")
         selection.choose(job, kind)
@@ -46,7 +46,7 @@ def credit_softmax_in_float(job: Job) -> None:
 PASSES: list[Callable[[Job], None]] = [
     shaping.fix_shapes,
     specialize_functions,
-    open_listed_sites,
+    decompose_listed_sites,
     weights.quantize_weights,
     replace_sites,
     credit_softmax_in_float,

@@ -1,4 +1,4 @@
-"""Taking the chosen sites of one kind through their op: raise the opset, open, lower."""
+"""Taking the chosen sites of one kind through their op: raise the opset, decompose, lower."""
 
 from typing import Any
 
@@ -21,22 +21,24 @@ def prepare(job: Job, kind: str) -> None:
         raise_opset(job.model.proto, max(needed))
         job.edited()
     found = _chosen(job, kind)
-    if hidden := [site for site, _, choice in found if site.opens_for(_first_lowering(kind, choice)[1])]:
-        _open(job, kind, hidden)
+    if hidden := [
+        site for site, _, choice in found if site.is_decomposed_for(_first_lowering(kind, choice)[1])
+    ]:
+        _decompose(job, kind, hidden)
 
 
 def _first_lowering(kind: str, choice: Choice) -> tuple[Op[Any], str]:
     return next((op, backend) for op, backend in lowerings(kind, choice.backend) if op.has(choice.method))
 
 
-def _open(job: Job, kind: str, sites: list[Site]) -> None:
+def _decompose(job: Job, kind: str, sites: list[Site]) -> None:
     lowering, chosen = _lowering(job, kind), job.chosen[kind]
     for site in sites:
-        assert site.open
+        assert site.decompose
         f = lowering.fragment(site)
-        opened = site.open(f)
-        lowering.replace(site, f, opened.outputs)
-        chosen[site.scope.key, opened.inner] = chosen.pop(site.key)
+        parts = site.decompose(f)
+        lowering.replace(site, f, parts.outputs)
+        chosen[site.scope.key, parts.inner] = chosen.pop(site.key)
     lowering.editor.commit()
     job.edited()
 
@@ -49,7 +51,7 @@ def replace(job: Job, kind: str) -> None:
     lowering = _lowering(job, kind)
     lowering.sites = [site for site, _, _ in found if not site.obstacle]
     for site, report, choice in found:
-        if site.obstacle:  # Opening an op can show what it hid, such as a row that is too long.
+        if site.obstacle:  # Decomposing an op can show what it hid, such as a row that is too long.
             report.reason, report.advice = site.obstacle.reason, site.obstacle.advice
         else:
             _lower(job, lowering, site, report, choice)

@@ -33,7 +33,7 @@ def quantize_weights(job: Job) -> None:
         for home, name in (source for weight in c.weights.values() for source in weight.sources):
             job.left_float.setdefault((home.key, name), accounting.Left(reason, asked=c in found.asked))
     for c in found.chosen:
-        # QAttention would bring a divider, so attention that we cannot open gets it only if it was excluded.
+        # QAttention would bring a divider, so attention that we cannot decompose gets it only if excluded.
         c.storage_only = c.node.op_type == "Attention" and not (job.plan.exclude or job.plan.include)
     theirs = (c for c in found.chosen if not is_ours(c, settings))
     safe = ("Gather", "EmbedLayerNormalization", *["LSTM"] * settings.scale_rows)

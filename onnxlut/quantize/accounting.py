@@ -55,13 +55,13 @@ def float_constants(scopes: Scopes, left: Mapping[tuple[ScopeKey, str], Left]) -
 def _reason(scope: Scope, name: str, uses: Uses) -> str:
     if name.startswith(OUR_PREFIX):
         return _OURS
-    readers = [use for use in uses.follow(scope, name, is_wrapper) if not is_wrapper(use.node)]
-    if not readers:
+    consumers = [use for use in uses.follow(scope, name, is_wrapper) if not is_wrapper(use.node)]
+    if not consumers:
         return "are read by no op"
-    ops = " and ".join(sorted({op_name(use.node) for use in readers})[:_NAMES_SHOWN])
-    if all(is_quantized_op(use.node) for use in readers):
+    ops = " and ".join(sorted({op_name(use.node) for use in consumers})[:_NAMES_SHOWN])
+    if all(is_quantized_op(use.node) for use in consumers):
         return f"go with weights that are already quantized, in {ops}"
-    if all(use.node.op_type in ("MatMul", "Gemm") and use.slot == 0 for use in readers):
+    if all(use.node.op_type in ("MatMul", "Gemm") and use.slot == 0 for use in consumers):
         return f"are the first operand of {ops}, and only the second is quantized"
     return f"are read by {ops}, in a way that has no 8-bit form here"
 

@@ -37,7 +37,7 @@ def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
         for item in shared:
             leaders[leader(item)] = leader(c)
     groups: dict[object, list[Candidate]] = {}
-    for c in candidates:  # In graph order, so what a group shares is placed before its first reader.
+    for c in candidates:  # In graph order, so what a group shares is placed before its first consumer.
         groups.setdefault(leader(c), []).append(c)
 
     batch: list[Candidate] = []
@@ -119,7 +119,7 @@ class Batch:
         return self._aliases[c.scope, name]
 
     def _add_weight(self, graph: GraphProto, c: Candidate, weight: Constant) -> str:
-        """The quantizer changes some weights in place, and gives all readers the form of the first.
+        """The quantizer changes some weights in place, and gives all consumers the form of the first.
 
         So only products share one here. The others' copies come out equal, and are stored once.
         """

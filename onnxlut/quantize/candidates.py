@@ -63,7 +63,7 @@ class Candidate:
 
     @property
     def origin(self) -> str:
-        """Its name in the user's model, which is that of the fused op if it was opened from one."""
+        """Its name in the user's model, which is that of the fused op if it was decomposed from one."""
         mark = read_mark(self.node)
         return mark.site if mark else self.name
 

@@ -6,7 +6,7 @@ from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import attribute, optional
 from onnxlut.ops.linear.convolution import convolve, window_of
 from onnxlut.quantize.candidates import Candidate
-from onnxlut.quantize.ends import before_a_norm
+from onnxlut.quantize.first_and_last import before_a_norm
 from onnxlut.quantize.projections import Projection
 
 # Smaller products are no faster in 8 bits.

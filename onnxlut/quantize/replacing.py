@@ -16,8 +16,8 @@ from onnxlut.ops.survey import Survey
 from onnxlut.quantize.batches import Batch, batches
 from onnxlut.quantize.candidates import Candidate
 from onnxlut.quantize.constants import Array, Constants
-from onnxlut.quantize.large_channels import ChannelSizes
 from onnxlut.quantize.matrices import Matrices, Matrix
+from onnxlut.quantize.outlier_channels import ChannelSizes
 from onnxlut.quantize.settings import Quantization
 
 KIND = "weights"
@@ -92,7 +92,7 @@ class Replacer:
         self._editor.replace(c.scope, c.node, [*nodes, node])
 
     def _by_onnx_runtime(self, chosen: list[Candidate]) -> int:
-        """Each product is a MatMul first: before 1.32 it transposes a Gemm's weight for each reader."""
+        """Each product is a MatMul first: before 1.32 it transposes a Gemm's weight for each consumer."""
         forms = {c: self._as_matmul(c) for c in chosen}
         quantized: dict[int, list[NodeProto]] = {}
         for batch in batches([inner for inner, _ in forms.values()]):

@@ -10,10 +10,10 @@ from onnxlut.model.uses import Uses
 from onnxlut.ops.survey import Survey
 from onnxlut.quantize.candidates import Candidate, find_candidates, is_quantized
 from onnxlut.quantize.constants import is_wrapper
+from onnxlut.quantize.consumers import is_ranked, not_learned
 from onnxlut.quantize.convolutions import as_products
-from onnxlut.quantize.ends import find_ends
+from onnxlut.quantize.first_and_last import first_and_last_layers
 from onnxlut.quantize.projections import NOT_A_MATRIX
-from onnxlut.quantize.readers import is_ranked, not_learned
 from onnxlut.quantize.settings import Quantization
 
 # One scale for a table that holds a mask would flatten the rest. A mask is huge, or low and repeated.
@@ -34,7 +34,7 @@ def select(model: Model, survey: Survey, settings: Quantization, fused: bool = F
     selection, uses = Selection(), Uses(survey.scopes)
     wanted = {*settings.op_types, *(["Gemm"] if "MatMul" in settings.op_types else [])}
     candidates = find_candidates(model, survey.scopes, survey.facts)
-    ends = find_ends(candidates) if settings.float_ends else set()
+    ends = first_and_last_layers(candidates) if settings.float_ends else set()
     if fused and settings.takes_convolutions:
         for c, projection in as_products(candidates):
             c.projection = projection
@@ -81,10 +81,10 @@ def _mask_obstacle(c: Candidate) -> str | None:
 
 
 def _leave_pointless_gathers(selection: Selection, uses: Uses) -> None:
-    """Where the float table stays for another reader, an 8-bit copy would only add bytes and error."""
+    """Where the float table stays for another consumer, an 8-bit copy would only add bytes and error."""
     quantized = {id(c.node) for c in selection.chosen}
     for c in [c for c in selection.chosen if c.node.op_type == "Gather"]:
-        readers = (use.node for source in c.weight.sources for use in uses.follow(*source, is_wrapper))
-        if any(id(n) not in quantized and not is_wrapper(n) and n.op_type != "Shape" for n in readers):
+        consumers = (use.node for source in c.weight.sources for use in uses.follow(*source, is_wrapper))
+        if any(id(n) not in quantized and not is_wrapper(n) and n.op_type != "Shape" for n in consumers):
             selection.chosen.remove(c)
             selection.left[c] = "are a table that another op reads in float"

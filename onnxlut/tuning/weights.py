@@ -34,7 +34,7 @@ def find_units(original: Model, plan: Plan) -> list[WeightSensitivity]:
     """Nodes that share a weight are one unit: keeping one float keeps the float copy."""
     if plan.quantization is None:
         return []
-    # Opened attention has weights too.
+    # Decomposed attention has weights too.
     model = run_passes(Job(original.copy(), replace(plan, quantization=None), only_kinds=())).model
     units: dict[object, WeightSensitivity] = {}
     for candidate in select(

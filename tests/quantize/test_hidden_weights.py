@@ -90,7 +90,7 @@ def test_other_products(text, scale_rows):
     assert quantized_elements(assert_close(model, {"x": X}, scale_rows=scale_rows).model) == W.size
 
 
-READERS = {
+CONSUMERS = {
     "product": "{y} = MatMul(x, {w})",
     "linear": "{y} = Gemm<transB = 1>(x, {w})",
     "einsum": '{y} = Einsum<equation = "ab,cb->ac">(x, {w})',
@@ -111,13 +111,13 @@ SHARED_FEED = {"x": X, "i": np.array([1, 5, -7, 9, 63])}
 
 
 @pytest.mark.parametrize(
-    "readers",
+    "consumers",
     [("linear", "linear"), ("product", "look-up"), ("look-up", "linear"), ("einsum", "product", "look-up")],
 )
 @BOTH_WAYS
-def test_shared_in_any_order(readers, scale_rows):
-    for order in (readers, readers[::-1]):
-        text = "  ".join(READERS[reader].format(y=f"y{n}", w="w0") for n, reader in enumerate(order))
+def test_shared_in_any_order(consumers, scale_rows):
+    for order in (consumers, consumers[::-1]):
+        text = "  ".join(CONSUMERS[consumer].format(y=f"y{n}", w="w0") for n, consumer in enumerate(order))
         model = model_of(text, SHARED_FEED, SQUARES, " ".join(f"y{n}" for n in range(len(order))))
         result = assert_close(model, SHARED_FEED, scale_rows=scale_rows)
         assert quantized_elements(result.model) == 64 * 64 or not scale_rows
@@ -202,7 +202,7 @@ def test_wrappers_cannot_make_a_huge_weight_or_an_endless_walk():
 USE = st.tuples(
     st.sampled_from(["w0", "w1"]),
     st.lists(st.sampled_from(WRAPPERS), max_size=3),
-    st.sampled_from(list(READERS)),
+    st.sampled_from(list(CONSUMERS)),
 )
 
 
@@ -210,17 +210,17 @@ USE = st.tuples(
 @given(st.lists(USE, min_size=1, max_size=4), st.booleans(), st.booleans(), st.sampled_from([12, 17]))
 def test_shared_and_wrapped_at_random(uses, scale_rows, per_channel, opset):
     lines = []
-    for n, (name, wrappers, reader) in enumerate(uses):
+    for n, (name, wrappers, consumer) in enumerate(uses):
         for depth, wrapper in enumerate(wrappers):
             lines.append(wrapper.format(a=name, b=(name := f"v{n}_{depth}")))
-        lines.append(READERS[reader].format(y=f"y{n}", w=name))
+        lines.append(CONSUMERS[consumer].format(y=f"y{n}", w=name))
     used = {name: array for name, array in SQUARES.items() if name in " ".join(lines)}
     model = model_of(
         "  ".join(lines), SHARED_FEED, used, " ".join(f"y{n}" for n in range(len(uses))), opset=opset
     )
     result = assert_close(model, SHARED_FEED, scale_rows=scale_rows, per_channel=per_channel)
     still_float = {tensor.name for tensor in result.model.graph.initializer} & {"w0", "w1"}
-    assert still_float == {name for name, _, reader in uses if reader in ("float", "first operand")}
+    assert still_float == {name for name, _, consumer in uses if consumer in ("float", "first operand")}
     assert still_float <= reasons(result).keys()
 
 

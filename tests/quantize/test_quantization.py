@@ -158,7 +158,7 @@ def test_ir_version_3_where_weights_are_listed_as_inputs():
 @pytest.mark.parametrize("backend", ["graph", "op", "fused"])
 @pytest.mark.parametrize("kind", ["dynamic", "qdq"])
 def test_quantized_weights_are_not_quantized_again(kind, backend, tmp_path):
-    class Reader:
+    class Consumer:
         feeds = iter([token_feed()])
 
         def get_next(self):
@@ -169,7 +169,7 @@ def test_quantized_weights_are_not_quantized_again(kind, backend, tmp_path):
         quantize_dynamic(language_model(), path, nodes_to_exclude=["head"])
     else:
         quantize_static(
-            language_model(), path, Reader(), QuantFormat.QDQ, ["MatMul"], nodes_to_exclude=["head"]
+            language_model(), path, Consumer(), QuantFormat.QDQ, ["MatMul"], nodes_to_exclude=["head"]
         )
     result = quantized(onnx.load(path), token_feed(), sites=2, backend=backend)
     assert "already quantized" in result.report.notices[0]

@@ -17,7 +17,7 @@ CONSTANTS |= {name: np.float32(n) for name, n in {"tiny": 1e-9, "two": 2, "third
 
 
 @pytest.mark.parametrize(
-    ("readers", "words"),
+    ("consumers", "words"),
     [
         ("a = Add(h, tiny)  y = Log(a)", "logarithm"),
         ("t = Transpose(h)  a = Abs(t)  c = Clip(a, tiny)  y = Log(c)", "logarithm"),
@@ -29,15 +29,15 @@ CONSTANTS |= {name: np.float32(n) for name, n in {"tiny": 1e-9, "two": 2, "third
         ("s = Sigmoid(h)  y = ArgMax<axis = 1>(s)", "ranked"),
     ],
 )
-def test_decided_by_what_reads_the_result(readers, words):
-    model = model_of(f"h = MatMul(x, w)  {readers}", FEED, CONSTANTS)
+def test_decided_by_what_reads_the_result(consumers, words):
+    model = model_of(f"h = MatMul(x, w)  {consumers}", FEED, CONSTANTS)
     result = onnxlut.rewrite(model)
     assert np.array_equal(run(model, FEED)[0], run(result.model, FEED)[0])
     assert words in reasons(result)["w"]
 
 
 @pytest.mark.parametrize(
-    "readers",
+    "consumers",
     [
         "p = Softmax(h)  y = Log(p)",
         "a = Mul(h, h)  s = ReduceSum(a)  r = Sqrt(s)  y = Div(h, r)",
@@ -45,12 +45,12 @@ def test_decided_by_what_reads_the_result(readers, words):
         "r = Relu(h)  y = Pow(r, two)",
     ],
 )
-def test_ordinary_layers_are_not_mistaken_for_those(readers):
-    model = model_of(f"h = MatMul(x, w)  {readers}", FEED, CONSTANTS | {"w": normal(64, 32, scale=0.1)})
+def test_ordinary_layers_are_not_mistaken_for_those(consumers):
+    model = model_of(f"h = MatMul(x, w)  {consumers}", FEED, CONSTANTS | {"w": normal(64, 32, scale=0.1)})
     assert assert_close(model, FEED).report.weights_quantized == 1
 
 
-def test_a_reader_is_found_beyond_a_function_and_a_branch():
+def test_a_consumer_is_found_beyond_a_function_and_a_branch():
     text = """g (float[n, 64] x, bool c) => (float[n, 32] y) { h = local.F(x, w)
         y = If(c) <then_branch = a () => (float[n, 32] p) { p = Sin(h) },
                    else_branch = b () => (float[n, 32] q) { q = Neg(h) }> }

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from onnx import NodeProto
 
-from onnxlut.ops.activation import single, spelled
+from onnxlut.ops.activation import decomposed, single
 from onnxlut.ops.activation.site import ActivationSite
 from onnxlut.ops.floats import FloatEmitter, FloatOp, Results
 from onnxlut.ops.lowering import Choice, Lowering
@@ -13,7 +13,7 @@ from onnxlut.ops.op import Matcher
 
 class Activation(FloatOp[ActivationSite]):
     kind = "activation"
-    patterns: Sequence[Matcher[ActivationSite]] = (spelled.match, single.match)
+    patterns: Sequence[Matcher[ActivationSite]] = (decomposed.match, single.match)
 
     def suggests(self, node: NodeProto) -> bool:
         return single.is_activation(node)

@@ -1,4 +1,4 @@
-"""Attention: fused ops are opened to show their softmax, and whole blocks become one 8-bit custom op."""
+"""Attention: fused ops are decomposed to show their softmax, and whole blocks become one 8-bit custom op."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from onnxlut.ops.attention import fused, group_query, microsoft, standard
 from onnxlut.ops.attention.block import match_block
 from onnxlut.ops.attention.group_query import GroupQuerySite
 from onnxlut.ops.attention.group_query import fused as group_query_op
-from onnxlut.ops.attention.group_query.opened import spell_out
+from onnxlut.ops.attention.group_query.decomposition import decompose
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Tap
 from onnxlut.ops.site import Obstacle
@@ -56,8 +56,8 @@ class Attention(Softmax):
 
     def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:
         if isinstance(site, GroupQuerySite):
-            opened = spell_out(f, site.op)
-            return [Tap(opened.scores), Tap(opened.outputs[site.output]), Tap(site.output)]
+            parts = decompose(f, site.op)
+            return [Tap(parts.scores), Tap(parts.outputs[site.output]), Tap(site.output)]
         result = match_block(site, facts).last.output[0]
         return [*super().taps(f, site, facts), Tap(self.exact(f, site, facts)), Tap(result)]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from onnx import NodeProto, TensorProto
 
 from onnxlut.model.facts import Facts
-from onnxlut.model.matching import MOST_NODES, maker
+from onnxlut.model.matching import MOST_NODES, producer
 from onnxlut.model.propagation import Fact
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
@@ -16,7 +16,7 @@ from onnxlut.ops.attention.operand import Operand, Tracer
 from onnxlut.ops.attention.products import Perm
 from onnxlut.ops.attention.regrouping import MAX_RANK
 from onnxlut.ops.site import Obstacle
-from onnxlut.ops.softmax.readers import nan_guard
+from onnxlut.ops.softmax.consumers import nan_guard
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 # Adding any real score to a value this low leaves it as it was.
@@ -52,7 +52,7 @@ class Block:
     v: Operand
     steps: list[Step]
     frames: list[Fact]  # The scores as the product gives them, and after each Reshape.
-    shape_readers: list[tuple[NodeProto, int]]  # Each with how many steps come before it.
+    shape_consumers: list[tuple[NodeProto, int]]  # Each with how many steps come before it.
     last: NodeProto  # The second product, or the Transpose after it.
     y_perm: Perm | None
     result: Fact
@@ -75,9 +75,9 @@ def match_block(site: SoftmaxSite, facts: Facts) -> Block:
         raise Obstacle("the type of Q, K or V is unknown")
 
     frames = regrouping.frames(scope, facts, chain)
-    steps, shape_readers = _steps(site, facts, tracer, chain)
+    steps, shape_consumers = _steps(site, facts, tracer, chain)
     _check_order(steps)
-    if shape_readers and not _shapes_can_be_told(scope, ranks, steps[: shape_readers[-1][1]]):
+    if shape_consumers and not _shapes_can_be_told(scope, ranks, steps[: shape_consumers[-1][1]]):
         raise Obstacle("something else reads its scores")
 
     regrouped, queries = len(frames) > 1, facts(scope, product.left.name)
@@ -85,11 +85,11 @@ def match_block(site: SoftmaxSite, facts: Facts) -> Block:
     q, k = tracer.operand(product.left, regrouped), tracer.operand(product.right, regrouped, heads)
     v = tracer.operand(mixing.right, regrouped, heads, scales=False)
     last, y_perm = mixing.node, mixing.perm
-    after = scope.only_reader(last.output[0])
+    after = scope.only_consumer(last.output[0])
     if not (regrouped or y_perm) and after and is_op(after, "Transpose") and attribute(after, "perm", []):
         last, y_perm = after, tuple(attribute(after, "perm", []))
     result = Fact(facts.float_type(scope, mixing.right.name), facts(scope, last.output[0]).dims)
-    return Block(scope, chain, q, k, v, steps, frames, shape_readers, last, y_perm, result)
+    return Block(scope, chain, q, k, v, steps, frames, shape_consumers, last, y_perm, result)
 
 
 def _steps(
@@ -97,7 +97,7 @@ def _steps(
 ) -> tuple[list[Step], list[tuple[NodeProto, int]]]:
     steps: list[Step] = []
     scores, frame, weighed = chain.product.node.output[0], 0, False
-    readers = [(reader, 0) for reader in chain.shape_readers.get(scores, [])]
+    consumers = [(consumer, 0) for consumer in chain.shape_consumers.get(scores, [])]
     for node in chain.nodes:
         weighed = weighed or node is site.node
         if node.op_type == "Reshape":
@@ -113,8 +113,8 @@ def _steps(
             kind = TensorProto.BOOL if node.op_type == "Where" else facts.float_type(site.scope, scores)
             steps.append(replace(step, fact=replace(fact, element_type=kind), frame=frame))
         scores = node.output[0]
-        readers += [(reader, len(steps)) for reader in chain.shape_readers.get(scores, [])]
-    return steps, readers
+        consumers += [(consumer, len(steps)) for consumer in chain.shape_consumers.get(scores, [])]
+    return steps, consumers
 
 
 def _step(scope: Scope, facts: Facts, tracer: Tracer, node: NodeProto, scores: str) -> Step:
@@ -141,7 +141,7 @@ def _absorb_zeroing(scope: Scope, steps: list[Step], zeroing: Step) -> None:
 
     def condition(name: str) -> str:
         for _ in range(MOST_NODES):
-            cast = maker(scope, name)
+            cast = producer(scope, name)
             if not (
                 cast and is_op(cast, "Cast") and attribute(cast, "to") == TensorProto.BOOL and cast.input
             ):

@@ -11,7 +11,7 @@ from onnxlut.model.protos import is_op
 from onnxlut.ops.attention.operand import Tracer
 from onnxlut.ops.attention.products import Product, read_product
 from onnxlut.ops.site import Obstacle
-from onnxlut.ops.softmax.readers import nan_guard
+from onnxlut.ops.softmax.consumers import nan_guard
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 _LONGEST = 24
@@ -23,7 +23,7 @@ class Chain:
     nodes: list[NodeProto]  # Between the products, with the softmax.
     softmax: int  # Its place among them.
     mixing: Product
-    shape_readers: dict[str, list[NodeProto]]  # For a value on the way, the nodes that want only its shape.
+    shape_consumers: dict[str, list[NodeProto]]  # For a value on the way, the nodes that want only its shape.
 
 
 def follow(site: SoftmaxSite, facts: Facts) -> Chain:
@@ -36,27 +36,27 @@ def follow(site: SoftmaxSite, facts: Facts) -> Chain:
         raise Obstacle("its scores are not a MatMul followed only by scales, biases and masks")
     product, before = found
     for node, following in zip([product.node, *before], [*before, site.node], strict=True):
-        spelled_out = following is site.node and site.form != "Softmax"
-        if not spelled_out and walker.next_node(node.output[0]) is not following:
+        decomposed = following is site.node and site.form != "Softmax"
+        if not decomposed and walker.next_node(node.output[0]) is not following:
             raise Obstacle("something else reads its scores")
-    return Chain(product, [*before, site.node, *after], len(before), mixing, walker.shape_readers)
+    return Chain(product, [*before, site.node, *after], len(before), mixing, walker.shape_consumers)
 
 
 class _Walker:
     def __init__(self, site: SoftmaxSite, facts: Facts) -> None:
         self._scope, self._facts, self._tracer = site.scope, facts, Tracer(site.scope, facts)
         self._budget = _LONGEST * 8
-        self.shape_readers: dict[str, list[NodeProto]] = {}
+        self.shape_consumers: dict[str, list[NodeProto]] = {}
 
     def next_node(self, name: str) -> NodeProto | None:
         """The one node that needs the value itself."""
-        readers = self._scope.readers.get(name, [])
-        self.shape_readers[name] = [node for node in readers if is_op(node, "Shape")]
-        others = [node for node in readers if not is_op(node, "Shape")]
+        consumers = self._scope.consumers.get(name, [])
+        self.shape_consumers[name] = [node for node in consumers if is_op(node, "Shape")]
+        others = [node for node in consumers if not is_op(node, "Shape")]
         return others[0] if len(others) == 1 and name not in self._scope.outputs else None
 
     def feeds_only(self, name: str, end: NodeProto) -> bool:
-        """Whether all that comes of `name` flows into `end`, as the parts of a spelled-out softmax do."""
+        """Whether all that comes of `name` flows into `end`, as the parts of a decomposed softmax do."""
         pending, scope = [name], self._scope
         for _ in range(_LONGEST * 2):
             if not pending:
@@ -64,14 +64,16 @@ class _Walker:
             name = pending.pop()
             if name in scope.outputs:
                 return False
-            pending += [out for node in scope.readers.get(name, []) if node is not end for out in node.output]
+            pending += [
+                out for node in scope.consumers.get(name, []) if node is not end for out in node.output
+            ]
         return False
 
     def forward(self, weights: str) -> tuple[list[NodeProto], Product]:
         nodes: list[NodeProto] = []
         while len(nodes) < _LONGEST:
             node = nan_guard(self._scope, weights, self._facts) or self.next_node(weights)
-            if node is None and self._scope.readers.get(weights):
+            if node is None and self._scope.consumers.get(weights):
                 raise Obstacle("something else reads its weights")
             if node is None:
                 break

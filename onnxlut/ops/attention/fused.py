@@ -55,12 +55,12 @@ def lower(lowering: Lowering, site: Site, block: Block, method: Method) -> None:
     ops = (chain.product.node.op_type, *site.ops, chain.mixing.node.op_type)
     editor.replace(block.scope, block.last, nodes, lowering.mark(site, ops))
     editor.declare(block.scope, value_info(output, block.result))
-    for reader, count in block.shape_readers:
+    for consumer, count in block.shape_consumers:
         f = lowering.fragment(site)
-        start, end = attribute(reader, "start", 0), attribute(reader, "end", END)
+        start, end = attribute(consumer, "start", 0), attribute(consumer, "end", END)
         shape = f.slice(_shape_after(f, block, block.steps[:count]), start, end)
         editor.replace(
-            block.scope, reader, f.finish({reader.output[0]: shape}), lowering.mark(site, ("Shape",))
+            block.scope, consumer, f.finish({consumer.output[0]: shape}), lowering.mark(site, ("Shape",))
         )
     if any(step.kind == "round" for step in block.steps):
         lowering.notice(

@@ -11,8 +11,8 @@ from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import MICROSOFT, attribute, is_op, optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.rotary import rotated, usual_tables
-from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes, with_opener
-from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Obstacle, Opened
+from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes, with_decomposition
+from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Decomposition, Obstacle
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 _INPUTS = {
@@ -34,7 +34,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
     site = SoftmaxSite(scope, node, f"{MICROSOFT}.{node.op_type}", element_type=op.type)
     site.masks = [kind for kind, present in masks.items() if present]
     site.dims = (None, op.heads or None, None, None)
-    return with_opener(site, op.check, op.open)
+    return with_decomposition(site, op.check, op.decompose)
 
 
 class _Attention:
@@ -78,11 +78,11 @@ class _Attention:
                 "give the node its present_key and present_value",
             )
 
-    def open(self, f: Fragment) -> Opened:
+    def decompose(self, f: Fragment) -> Decomposition:
         steps = AttentionSteps(f, self.type)
         if self.node.op_type == "MultiHeadAttention":
-            return self._open_separate(steps, split=self._rank("key") == 4)
-        return self._open_projected(steps, self._projection_sizes())
+            return self._decompose_separate(steps, split=self._rank("key") == 4)
+        return self._decompose_projected(steps, self._projection_sizes())
 
     def _rotary_width(self, head_size: int) -> int:
         return int(attribute(self.node, "rotary_embedding_dim", 0) or head_size)
@@ -100,7 +100,7 @@ class _Attention:
             raise Obstacle("the shape of its weights is unknown", INFER_SHAPES)
         return sizes if len(sizes) == 3 else [(columns or 0) // 3] * 3
 
-    def _open_projected(self, steps: AttentionSteps, sizes: list[int]) -> Opened:
+    def _decompose_projected(self, steps: AttentionSteps, sizes: list[int]) -> Decomposition:
         f, given = steps.f, self.given
         if self.node.op_type == "QAttention":
             zeros = [given["x_zero"], given["weight_zero"]]
@@ -126,7 +126,7 @@ class _Attention:
         present = f.concat(f.unsqueeze(k, 0), f.unsqueeze(v, 0))
         return self._attend(steps, (q, k, v), sizes[0] // self.heads, past_length, [present])
 
-    def _open_separate(self, steps: AttentionSteps, split: bool) -> Opened:
+    def _decompose_separate(self, steps: AttentionSteps, split: bool) -> Decomposition:
         f, given = steps.f, self.given
         hidden = self.facts["x"].size(2)
         head_size = hidden // self.heads if hidden else None
@@ -156,7 +156,7 @@ class _Attention:
         head_size: int | None,
         past_length: str,
         caches: list[str],
-    ) -> Opened:
+    ) -> Decomposition:
         f, (q, k, v) = steps.f, map(steps.wide, qkv)
         queries, keys = f.size(q, 2), f.size(k, 2)
         biases = []
@@ -176,7 +176,7 @@ class _Attention:
         scores = f.op("Add", scores, steps.total(biases)) if biases else scores
         weights = steps.softmax(scores)
         y = steps.narrow(steps.merge_heads(f.op("MatMul", weights, v)))
-        return steps.opened(self.node, [y, *caches], weights, scores)
+        return steps.decomposition(self.node, [y, *caches], weights, scores)
 
     def _padding(self, steps: AttentionSteps, q: str, keys: str) -> str:
         """True for the keys that the mask hides."""

@@ -7,7 +7,7 @@ from onnx import NodeProto
 
 from onnxlut.model.facts import Facts
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import ANY, maker, match, op, scalar
+from onnxlut.model.matching import ANY, match, op, producer, scalar
 from onnxlut.model.propagation import axes_of
 from onnxlut.model.protos import attribute, optional
 from onnxlut.model.scope import Scope
@@ -39,7 +39,7 @@ class Tracer:
 
     def scalar(self, name: str) -> float | None:
         """The number in a constant, which may be quantized."""
-        node = maker(self._scope, name)
+        node = producer(self._scope, name)
         if node is None or not _is_qdq(node, "DequantizeLinear") or (levels := self._levels(node)) is None:
             return scalar(self._scope, name, self._facts)
         level = scalar(self._scope, node.input[0], self._facts)
@@ -55,7 +55,7 @@ class Tracer:
     def rounding_step(self, node: NodeProto) -> float | None:
         """The step of the QDQ pair that the node is half of, if the pair gives back what it took."""
         if _is_qdq(node, "QuantizeLinear"):
-            first, second = node, self._scope.only_reader(node.output[0])
+            first, second = node, self._scope.only_consumer(node.output[0])
         else:
             first, second = self._scope.producers.get(node.input[0], node), node
         if not (second and _is_qdq(first, "QuantizeLinear") and _is_qdq(second, "DequantizeLinear")):
@@ -78,7 +78,7 @@ class Tracer:
             source = self._facts.float_type(self._scope, node.input[0])
             known = self._facts(self._scope, node.input[0]).element_type
             return source is not None and known in (None, source)
-        return not any(n in self._scope.readers or n in self._scope.outputs for n in node.output[1:] if n)
+        return not any(n in self._scope.consumers or n in self._scope.outputs for n in node.output[1:] if n)
 
     def operand(
         self, factor: Factor, keep_leading: bool, heads: int | None = None, scales: bool = True

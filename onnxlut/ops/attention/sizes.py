@@ -9,7 +9,7 @@ from onnx import NodeProto, TensorProto
 
 from onnxlut.model.facts import Facts
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import maker
+from onnxlut.model.matching import producer
 from onnxlut.model.propagation import MAX_VALUE_SIZE, axes_of
 from onnxlut.model.protos import attribute
 from onnxlut.model.scope import Scope
@@ -53,7 +53,7 @@ class Sizes:
 
     def shape(self, name: str) -> Shape | None:
         if name not in self.shapes:
-            dims, node = self._facts(self._scope, name).dims, self._maker(name)
+            dims, node = self._facts(self._scope, name).dims, self._producer(name)
             self._depth += 1
             derived = self._derived_shape(node) if node else None
             self._depth -= 1
@@ -63,7 +63,7 @@ class Sizes:
     def value(self, name: str) -> Shape | None:
         """The entries of a short tensor of integers."""
         if name not in self._values:
-            fact, node = self._facts(self._scope, name), self._maker(name)
+            fact, node = self._facts(self._scope, name), self._producer(name)
             self._depth += 1
             derived = self._derived_value(node) if node and fact.element_type == TensorProto.INT64 else None
             self._depth -= 1
@@ -86,8 +86,8 @@ class Sizes:
             rest = rest.times(size, -1)
         return [rest if size == INFERRED else size for size in sizes]
 
-    def _maker(self, name: str) -> NodeProto | None:
-        node = maker(self._scope, name)
+    def _producer(self, name: str) -> NodeProto | None:
+        node = producer(self._scope, name)
         return node if node and node.input and node.output[0] == name and self._depth < _DEEPEST else None
 
     def _derived_shape(self, node: NodeProto) -> Sequence[Size | None] | None:

@@ -8,8 +8,8 @@ from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import attribute, is_op, optional
 from onnxlut.model.scope import Scope
-from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes, with_opener
-from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Obstacle, Opened
+from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes, with_decomposition
+from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Decomposition, Obstacle
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 _ATTRIBUTES = {
@@ -32,7 +32,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
         scope, node, "Attention", element_type=op.type, masks=[k for k, v in masks.items() if v]
     )
     site.dims = op.score_dims()
-    return with_opener(site, op.check, op.open)
+    return with_decomposition(site, op.check, op.decompose)
 
 
 class _Attention:
@@ -71,7 +71,7 @@ class _Attention:
         if self.mask and self.mask_fact.element_type is None:
             raise Obstacle("the type of its mask is unknown", INFER_SHAPES)
 
-    def open(self, f: Fragment) -> Opened:
+    def decompose(self, f: Fragment) -> Decomposition:
         steps = AttentionSteps(f, self.type)
         q, k, v = self.q, self.k, self.v
         if self.packed:
@@ -96,7 +96,7 @@ class _Attention:
         stages = {1: capped, 2: masked, 3: weights}
         shown = f.op("Identity", stages.get(attribute(self.node, "qk_matmul_output_mode", 0), raw))
         results = (steps.merge_heads(y) if self.packed else y, k, v, steps.narrow(shown))
-        return steps.opened(self.node, results, weights, scores)
+        return steps.decomposition(self.node, results, weights, scores)
 
     def _repeated(self, f: Fragment, x: str, q: str) -> str:
         """Each key or value head, once for every query head of its group."""

@@ -1,4 +1,4 @@
-"""The steps that every fused attention op spells out the same way."""
+"""The steps that every fused attention op is decomposed into in the same way."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -9,7 +9,7 @@ from onnx import NodeProto, TensorProto
 
 from onnxlut.arithmetic.softmax.primitives import FLOAT_MAX
 from onnxlut.model.fragment import Fragment
-from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Obstacle, Opened
+from onnxlut.ops.site import EXPORT_UNFUSED, INFER_SHAPES, Decomposition, Obstacle
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 MAX_UNKNOWN_HEAD_SIZE = 1024
@@ -17,20 +17,20 @@ _LOWEST_HALVES: dict[int, float] = {TensorProto.FLOAT16: -65504.0, TensorProto.B
 
 
 @dataclass
-class OpenedAttention(Opened):
+class DecomposedAttention(Decomposition):
     scores: str
 
 
-def with_opener(
-    site: SoftmaxSite, check: Callable[[], None], spell_out: Callable[[Fragment], Opened]
+def with_decomposition(
+    site: SoftmaxSite, check: Callable[[], None], decompose: Callable[[Fragment], Decomposition]
 ) -> SoftmaxSite:
-    """`check` raises an `Obstacle` for a variant that cannot be spelled out."""
+    """`check` raises an `Obstacle` for a variant that cannot be decomposed."""
     site.attention = True
     try:
         if site.element_type is None:
             raise Obstacle("its element type is unknown", INFER_SHAPES)
         check()
-        site.open = spell_out
+        site.decompose = decompose
     except Obstacle as obstacle:
         site.obstacle = obstacle
     return site
@@ -113,6 +113,8 @@ class AttentionSteps:
     def softmax(self, scores: str) -> str:
         return self.f.op("Softmax", scores, axis=-1)
 
-    def opened(self, node: NodeProto, results: Sequence[str], weights: str, scores: str) -> OpenedAttention:
+    def decomposition(
+        self, node: NodeProto, results: Sequence[str], weights: str, scores: str
+    ) -> DecomposedAttention:
         outputs = {name: value for name, value in zip(node.output, results, strict=False) if name}
-        return OpenedAttention(outputs, weights, scores)
+        return DecomposedAttention(outputs, weights, scores)

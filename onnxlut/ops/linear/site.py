@@ -41,7 +41,7 @@ class Weights:
 
     stored: str  # int8 [K, N], or [N, K] if `transposed`.
     transposed: bool
-    scales: str  # [N], one for all, or [K, 1] where another reader of `stored` decided the axis.
+    scales: str  # [N], one for all, or [K, 1] where another consumer of `stored` decided the axis.
     channels: str = ""  # int64 [n, 1]: the channels of `x` that are multiplied in float,
     rows: str = ""  # by these [n, N] weights.
 
@@ -55,7 +55,7 @@ class Weights:
 
 @dataclass(kw_only=True)
 class LinearSite(Site):
-    """`node` is the MatMul, and `source` its `x`. `biased` is its one reader, an Add of a stored `bias`."""
+    """`node` is the MatMul, and `source` its `x`. `biased` is its one consumer, an Add of a stored `bias`."""
 
     weights: Weights
     biased: NodeProto | None = None
@@ -91,7 +91,7 @@ def find(scope: Scope, node: NodeProto, facts: Facts) -> LinearSite | None:
     )
     site = LinearSite(scope, node, node.op_type, names["x"], element_type=TensorProto.FLOAT, weights=weights)
     site.window = attributes(node)
-    add = None if site.window else scope.only_reader(site.output)
+    add = None if site.window else scope.only_consumer(site.output)
     if add and is_op(add, "Add") and len(add.input) == 2:
         other = add.input[1] if add.input[0] == site.output else add.input[0]
         bias = scope.stored(other)

@@ -45,7 +45,7 @@ def lower(lowering: Lowering, site: LinearSite) -> None:
     scale = f.op("MatMul", rows.scale, lowering.store(site, column_scales, f"{weights.stored}_scales"))
     product = f.cast(f.op("MatMulInteger", rows.bytes, weights.integers(f)), FLOAT)
     y = f.op("Add", f.op("Mul", product, scale), rest)
-    # The nodes stand where the MatMul did, so that shared ones come before every reader.
+    # The nodes stand where the MatMul did, so that shared ones come before every consumer.
     result = site.biased.output[0] if site.biased else site.output
     nodes = [*shared_nodes, *f.finish({result: y})]
     if site.biased:

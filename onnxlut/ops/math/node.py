@@ -23,7 +23,7 @@ _STEPS = (
 )
 # After these, no value is exact anyway.
 _BLURS = ("MatMul", "Gemm", "Conv", "Einsum", "Softmax", "QuantizeLinear", "DynamicQuantizeLinear")
-_MOST_READERS = 256
+_MOST_CONSUMERS = 256
 
 
 class HardNode:
@@ -67,9 +67,9 @@ class HardNode:
         """Whether the result may reach a floor or a comparison, where one bit too few is a whole step."""
         scope, values, seen = self.site.scope, [self.output], set[int]()
         for value in values:
-            if len(seen) > _MOST_READERS or (value in scope.outputs and scope.key):
+            if len(seen) > _MOST_CONSUMERS or (value in scope.outputs and scope.key):
                 return True
-            for node in scope.readers.get(value, []):
+            for node in scope.consumers.get(value, []):
                 blurs = is_op(node, "Shape", "Size", *_BLURS) or _is_approximate(node)
                 if blurs or id(node) in seen:
                     continue

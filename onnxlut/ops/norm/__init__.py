@@ -7,14 +7,14 @@ from onnx import NodeProto
 from onnxlut.model.protos import is_op
 from onnxlut.ops.floats import FloatEmitter, FloatOp, Results
 from onnxlut.ops.lowering import Choice, Lowering
-from onnxlut.ops.norm import single, spelled, standard_ops
+from onnxlut.ops.norm import decomposed, single, standard_ops
 from onnxlut.ops.norm.site import NormSite
 from onnxlut.ops.op import Matcher
 
 
 class Norm(FloatOp[NormSite]):
     kind = "norm"
-    patterns: Sequence[Matcher[NormSite]] = (single.match, spelled.match)
+    patterns: Sequence[Matcher[NormSite]] = (single.match, decomposed.match)
 
     def suggests(self, node: NodeProto) -> bool:
         return single.is_norm(node) or is_op(node, "ReduceMean")

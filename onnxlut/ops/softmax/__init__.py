@@ -18,24 +18,24 @@ from onnxlut.ops.op import Matcher, Op, Role
 from onnxlut.ops.softmax import (
     advice,
     custom_op,
+    decomposed,
     look_alikes,
     others,
     plain,
     quantized,
-    spelled,
     standard_ops,
 )
+from onnxlut.ops.softmax.consumers import nan_guard
 from onnxlut.ops.softmax.meter import RowMeter
 from onnxlut.ops.softmax.rankings import rank_by_scores
-from onnxlut.ops.softmax.readers import nan_guard
 from onnxlut.ops.softmax.site import SoftmaxSite
 
-# Spelling out a fused op takes Range, and Slice with computed bounds.
-_OPSET_TO_OPEN = 11
+# Decomposing a fused op takes Range, and Slice with computed bounds.
+_OPSET_TO_DECOMPOSE = 11
 # Most accurate first, each with smaller tables than the last. The other methods and widths take
 # as many bytes as one of these that is more accurate.
 _LADDER = (("exp2", 16), ("exp2", 8), ("rexp", 8), ("rexp", 4), ("rexp", 2))
-_PATTERNS = (plain.match, spelled.match, quantized.match, others.match, look_alikes.match)
+_PATTERNS = (plain.match, decomposed.match, quantized.match, others.match, look_alikes.match)
 
 
 class Softmax(Op[SoftmaxSite]):
@@ -49,17 +49,17 @@ class Softmax(Op[SoftmaxSite]):
         return hidden or is_op(node, "Exp", "ReduceLogSumExp")
 
     def oldest_opset(self, site: SoftmaxSite, backend: str) -> int:
-        if site.opens_for(backend):
-            return _OPSET_TO_OPEN
+        if site.is_decomposed_for(backend):
+            return _OPSET_TO_DECOMPOSE
         in_standard_ops = backend == "graph" or site.element_type == TensorProto.DOUBLE
         return standard_ops.OLDEST_OPSET if in_standard_ops else 0
 
     def lower(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
         f, method, editor = lowering.fragment(site), choice.method, lowering.editor
-        if site.readers.rankings.keys() - lowering.taken:
-            ranked = [s for s in lowering.sites if isinstance(s, SoftmaxSite) and s.readers.rankings]
+        if site.consumers.rankings.keys() - lowering.taken:
+            ranked = [s for s in lowering.sites if isinstance(s, SoftmaxSite) and s.consumers.rankings]
             rank_by_scores(lowering, ranked)
-            lowering.taken.update(*(s.readers.rankings for s in ranked))
+            lowering.taken.update(*(s.consumers.rankings for s in ranked))
         x = to_float32(f, site.source, site.element_type)
         if choice.backend == "graph":
             y = standard_ops.lower(f, x, site, method, lowering.carry, lowering.tables.stored)

@@ -8,7 +8,7 @@ from onnx import NodeProto, TensorProto
 
 from onnxlut.model.facts import Facts
 from onnxlut.model.flow import Flow, data_inputs, flow
-from onnxlut.model.matching import maker
+from onnxlut.model.matching import producer
 from onnxlut.model.places import Place
 from onnxlut.model.propagation import axes_of
 from onnxlut.model.protos import attribute, is_op
@@ -132,7 +132,7 @@ class Reading:
     def _picks_the_largest(self) -> bool:
         """Whether the indices are the winners of these very values, or of the scores of their Softmax."""
         scope, rows, (data, indices, *_) = self.place.scope, self.value.rows, (*self.node.input, "")
-        ranking, softmax = maker(scope, indices), maker(scope, data)
+        ranking, softmax = producer(scope, indices), producer(scope, data)
         if ranking is None or not is_op(ranking, "TopK", "ArgMax") or not attribute(ranking, "largest", 1):
             return False
         ranked = [data, *(softmax.input if softmax and is_op(softmax, "Softmax") else ())]

@@ -7,10 +7,10 @@ from onnxlut.model.flow import Flow
 from onnxlut.model.matching import nearest
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope
-from onnxlut.ops.site import SPELLED_OUT, Obstacle
-from onnxlut.ops.softmax.readers import LOGARITHM
+from onnxlut.ops.site import DECOMPOSED, Obstacle
+from onnxlut.ops.softmax.consumers import LOGARITHM
+from onnxlut.ops.softmax.decomposed import USE_THE_OP
 from onnxlut.ops.softmax.site import SoftmaxSite
-from onnxlut.ops.softmax.spelled import USE_THE_OP
 
 _RESHAPING = Flow.LAYOUT | Flow.REPEAT
 _ADJUSTING = _RESHAPING | Flow.SHIFT | Flow.SCALE | Flow.MASK | Flow.BOUND
@@ -30,13 +30,13 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
         exp, product = _summed_exp(scope, second, _RESHAPING), scope.producer(first, "MatMul", "Einsum")
         if exp and product and any(nearest(scope, name, "Exp", _RESHAPING) is exp for name in product.input):
             obstacle = Obstacle("it is normalised after the product with V", USE_THE_OP)
-            return SoftmaxSite(scope, node, SPELLED_OUT, attention=True, obstacle=obstacle)
+            return SoftmaxSite(scope, node, DECOMPOSED, attention=True, obstacle=obstacle)
         return None
     log = scope.producer(second, "Log")
     exp = _summed_exp(scope, log.input[0], _RESHAPING) if log else scope.producer(second, "ReduceLogSumExp")
-    reader = scope.only_reader(node.output[0])
-    if exp and exp.input[0] == first and not (reader and is_op(reader, "Exp")):
-        return SoftmaxSite(scope, node, f"LogSoftmax, {SPELLED_OUT}", obstacle=Obstacle(*LOGARITHM))
+    consumer = scope.only_consumer(node.output[0])
+    if exp and exp.input[0] == first and not (consumer and is_op(consumer, "Exp")):
+        return SoftmaxSite(scope, node, f"LogSoftmax, {DECOMPOSED}", obstacle=Obstacle(*LOGARITHM))
     return None
 
 

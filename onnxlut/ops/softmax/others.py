@@ -6,7 +6,7 @@ from onnxlut.model.facts import Facts
 from onnxlut.model.protos import MICROSOFT, OUR_DOMAIN, attribute, domain_of, op_name
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import EXPORT_UNFUSED, Obstacle
-from onnxlut.ops.softmax.readers import LOGARITHM
+from onnxlut.ops.softmax.consumers import LOGARITHM
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 _OBSTACLES = {

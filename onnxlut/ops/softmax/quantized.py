@@ -9,7 +9,7 @@ from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import MICROSOFT, attribute, is_op, op_name, optional
 from onnxlut.model.scope import Scope
-from onnxlut.ops.site import INFER_SHAPES, Obstacle, Opened
+from onnxlut.ops.site import INFER_SHAPES, Decomposition, Obstacle
 from onnxlut.ops.softmax.roles import role
 from onnxlut.ops.softmax.site import SoftmaxSite
 
@@ -32,11 +32,11 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
     elif not -rank <= site.axis < rank and (rank or (site.axis != -1 and not flatten and scope.opset < 13)):
         site.obstacle = Obstacle("its input is not known to have its axis", INFER_SHAPES)
     else:
-        site.open = partial(_spell_out, site, facts(scope, y_scale).scalar)
+        site.decompose = partial(_decompose, site, facts(scope, y_scale).scalar)
     return site
 
 
-def _spell_out(site: SoftmaxSite, step: float | None, f: Fragment) -> Opened:
+def _decompose(site: SoftmaxSite, step: float | None, f: Fragment) -> Decomposition:
     x, x_scale, _, y_scale, y_zero = site.node.input[:5]
     # Softmax cannot see the zero point of its input.
     y, weights = _softmax(f, f.op("Mul", f.cast(x, TensorProto.FLOAT), x_scale), site)
@@ -47,7 +47,7 @@ def _spell_out(site: SoftmaxSite, step: float | None, f: Fragment) -> Opened:
         levels = f.op("Floor", f.op("Reciprocal", y_scale))
     offset = f.op("Add", f.cast(y_zero, TensorProto.FLOAT), f.constant(0.5, TensorProto.FLOAT))
     rounded = f.clip(f.op("Floor", f.op("Add", f.op("Mul", y, levels), offset)), *_RANGES[site.element_type])
-    return Opened({site.output: f.cast(rounded, site.element_type or 0)}, weights)
+    return Decomposition({site.output: f.cast(rounded, site.element_type or 0)}, weights)
 
 
 def _softmax(f: Fragment, x: str, site: SoftmaxSite) -> tuple[str, str]:

@@ -24,7 +24,7 @@ _GATHER_ELEMENTS_OPSET = 11
 def rank_by_scores(lowering: Lowering, sites: Sequence[SoftmaxSite]) -> None:
     """For all sites at once, because several may meet in one ranking."""
     twins = _Twins(lowering, sites)
-    rankings = {key: (site, *found) for site in sites for key, found in site.readers.rankings.items()}
+    rankings = {key: (site, *found) for site in sites for key, found in site.consumers.rankings.items()}
     for site, scope, node in rankings.values():
         twins.site = site
         twins.redirect(scope, node)
@@ -38,7 +38,7 @@ class _Twins:
     def __init__(self, lowering: Lowering, sites: Sequence[SoftmaxSite]) -> None:
         self._editor, self._facts, self._kind = lowering.editor, lowering.facts, lowering.kind
         self._sites = {(site.scope, site.output): site for site in sites}
-        self._ordered = {value for site in sites for value in site.readers.ordered}
+        self._ordered = {value for site in sites for value in site.consumers.ordered}
         self._inputs: dict[tuple[Scope, str], str] = {}
         self._outputs: dict[tuple[Scope, int], int] = {}
         self.site = sites[0]
@@ -49,7 +49,7 @@ class _Twins:
         ranking = _copy(node)
         ranking.input[0] = self._twin(scope, node.input[0], nodes)
         values, indices = optional(node.output, 2)
-        if node.op_type != "TopK" or not (values in scope.readers or values in scope.outputs):
+        if node.op_type != "TopK" or not (values in scope.consumers or values in scope.outputs):
             self._editor.replace(scope, node, [*nodes, ranking])
             return
         ranking.output[:] = [self._name("scores"), indices or self._name("indices")]

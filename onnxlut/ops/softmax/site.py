@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 from onnxlut.arithmetic.softmax.primitives import MAX_ROW_LENGTH
 from onnxlut.model.facts import Facts
-from onnxlut.ops.site import INFER_SHAPES, SPELLED_OUT, Obstacle, Site, SiteReport
-from onnxlut.ops.softmax.readers import Readers, find_readers
+from onnxlut.ops.site import DECOMPOSED, INFER_SHAPES, Obstacle, Site, SiteReport
+from onnxlut.ops.softmax.consumers import Consumers, find_consumers
 from onnxlut.ops.softmax.roles import role
 
-SPELLED_OPS: tuple[str, ...] = ("Exp", "ReduceSum", "Div")
+DECOMPOSED_OPS: tuple[str, ...] = ("Exp", "ReduceSum", "Div")
 
 
 @dataclass
@@ -18,11 +18,11 @@ class SoftmaxSite(Site):
 
     attention: bool = False
     masks: list[str] = field(default_factory=list)
-    readers: Readers = field(default_factory=Readers)
+    consumers: Consumers = field(default_factory=Consumers)
 
     @property
     def ops(self) -> tuple[str, ...]:
-        return SPELLED_OPS if self.form == SPELLED_OUT else super().ops
+        return DECOMPOSED_OPS if self.form == DECOMPOSED else super().ops
 
     def report(self) -> SiteReport:
         return replace(super().report(), attention=self.attention, mask="+".join(self.masks) or None)
@@ -38,7 +38,7 @@ def described(site: SoftmaxSite, facts: Facts) -> SoftmaxSite:
         site.axis, site.flatten = -1, False
     site.obstacle = site.obstacle or _obstacle(site)
     try:
-        site.readers = site.readers if site.obstacle else find_readers(site, facts)
+        site.consumers = site.consumers if site.obstacle else find_consumers(site, facts)
     except Obstacle as obstacle:
         site.obstacle = obstacle
     return site

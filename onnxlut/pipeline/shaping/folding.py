@@ -15,7 +15,7 @@ from onnxlut.model.protos import attribute, domain_of, is_op
 from onnxlut.model.scope import Scope, ScopeKey, Scopes, node_name
 from onnxlut.ops import constants
 from onnxlut.ops.constants import Array, fixed_shape
-from onnxlut.pipeline.shaping import branches, foreign
+from onnxlut.pipeline.shaping import branches, contrib
 
 # Larger stored tensors are weights, which stay as they are stored.
 _MOST_STORED_ELEMENTS = 256
@@ -78,7 +78,7 @@ class _Folder:
             found = constants.infer_node(scope, node, types, values)
         except onnx.shape_inference.InferenceError as error:
             # These shapes may never reach a branch, and ONNX Runtime takes some that inference refuses.
-            if scope.parent or foreign.on_zeros(scope, node, types, values):
+            if scope.parent or contrib.on_zeros(scope, node, types, values):
                 return {name: TypeProto() for name in names}
             why = " ".join(str(error).split()).rpartition("] ")[2]
             raise InputError(f"--shape does not fit {node.op_type} {node_name(node)!r}: {why}") from None
@@ -89,7 +89,7 @@ class _Folder:
             self._replace(scope, node, dict(zip(names, results, strict=True)))
             return {name: constants.type_of(known.values[name]) for name in names}
         elif domain_of(node) or not onnx.defs.has(node.op_type, scope.opset):
-            return foreign.infer(scope, node, types, values) or found
+            return contrib.infer(scope, node, types, values) or found
         return found
 
     def _results(

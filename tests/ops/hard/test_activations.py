@@ -39,7 +39,7 @@ def test_the_graph_gives_the_bits_of_numpy_for_any_float(name):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
 @pytest.mark.parametrize(("text", "function"), SPELLINGS)
-def test_a_spelled_activation_is_one_site(text, function, dtype):
+def test_a_decomposed_activation_is_one_site(text, function, dtype):
     feed, numbers = {"x": FEED["x"].astype(dtype)}, {name: dtype(n) for name, n in NUMBERS.items()}
     tolerance = 1e-5 if dtype == np.float32 else 4e-3
     report = assert_divider_free(model_of(text, feed, **numbers), feed, rtol=tolerance, atol=tolerance)

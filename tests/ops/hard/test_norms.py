@@ -104,7 +104,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize(("text", "norm", "gain", "bias"), SPELLINGS.values(), ids=SPELLINGS)
-def test_a_spelled_norm_is_one_site_that_says_what_it_computes(text, norm, gain, bias):
+def test_a_decomposed_norm_is_one_site_that_says_what_it_computes(text, norm, gain, bias):
     model = model_of(text, FEED, **WEIGHTS)
     (site,) = Survey(model).sites("norm")
     assert (site.norm, site.source, site.axes, site.output) == (norm, "x", (-1,), "y")

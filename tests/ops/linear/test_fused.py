@@ -79,7 +79,7 @@ def test_three_products_share_a_node_and_a_fourth_reads_its_norm():
     assert [list(node.output) for node in all_nodes(model)] == [["yq", "n", "yk", "yv"], ["yo"]]
 
 
-def test_a_spelled_norm_behind_a_cast_leaves_no_product_twice():
+def test_a_decomposed_norm_behind_a_cast_leaves_no_product_twice():
     model = fused(
         """h = MatMul(x, q)  c = Cast<to = 1>(h)  s = Mul(c, c)  m = ReduceMean(s, last)  e = Add(m, tiny)
         r = Sqrt(e)  d = Div(c, r)  n = Mul(g48, d)  y = MatMul(n, k)"""

@@ -1,4 +1,4 @@
-"""ONNX Runtime's GroupQueryAttention: one custom op under `fused`, and spelled out otherwise."""
+"""ONNX Runtime's GroupQueryAttention: one custom op under `fused`, and decomposed otherwise."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,9 @@ from onnx import NodeProto, TensorProto
 from onnxlut.model.facts import Facts
 from onnxlut.model.protos import MICROSOFT, is_op, op_name
 from onnxlut.model.scope import Scope
+from onnxlut.ops.attention.group_query.decomposition import decompose
 from onnxlut.ops.attention.group_query.node import GroupQuery
-from onnxlut.ops.attention.group_query.opened import spell_out
-from onnxlut.ops.attention.steps import with_opener
+from onnxlut.ops.attention.steps import with_decomposition
 from onnxlut.ops.softmax.site import SoftmaxSite
 
 
@@ -27,4 +27,4 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
     site.masks = [kind for kind, present in masks.items() if present]
     site.dims = (None, op.heads or None, None, None)
     site.whole_for = ("fused",) if op.type in (TensorProto.FLOAT, TensorProto.FLOAT16) else ()
-    return with_opener(site, op.check, lambda f: spell_out(f, op))
+    return with_decomposition(site, op.check, lambda f: decompose(f, op))

@@ -1,4 +1,4 @@
-"""Weights that have several readers. The ops want them tiled, and they must still be stored only once."""
+"""Weights that have several consumers. The ops want them tiled, and they must still be stored only once."""
 
 from collections import defaultdict
 
@@ -53,8 +53,8 @@ class Sharing:
     def _look_up(
         self, site: LinearSite, scope: Scope, gather: NodeProto
     ) -> tuple[LinearSite, Scope, NodeProto, str] | None:
-        cast = scope.only_reader(gather.output[0])
-        end = scope.only_reader(cast.output[0]) if cast else None
+        cast = scope.only_consumer(gather.output[0])
+        end = scope.only_consumer(cast.output[0]) if cast else None
         found = end and match(_LOOK_UP, scope, end.output[0], self._lowering.facts)
         return (site, scope, end, found.values["indices"]) if end and found else None
 

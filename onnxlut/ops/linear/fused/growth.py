@@ -14,9 +14,9 @@ from onnxlut.model.scope import Scope
 from onnxlut.ops import activation, norm
 from onnxlut.ops.activation.site import ActivationSite
 from onnxlut.ops.constants import Constants
+from onnxlut.ops.linear.fused.consumers import enclosed, let_go, sole_consumer
 from onnxlut.ops.linear.fused.flattening import restores
 from onnxlut.ops.linear.fused.layer import Layer
-from onnxlut.ops.linear.fused.readers import enclosed, let_go, sole_reader
 from onnxlut.ops.lowering import Lowering
 from onnxlut.ops.norm.site import NormSite
 
@@ -59,7 +59,7 @@ def grow(layer: Layer, around: Surroundings) -> None:
 def _next(layer: Layer, around: Surroundings, *op_types: str) -> NodeProto | None:
     # A residual may have broadcast the result, so that its shape no longer follows from the input's.
     value = layer.first.output
-    node = layer.scope.only_reader(value) if layer.residual else sole_reader(layer, value)
+    node = layer.scope.only_consumer(value) if layer.residual else sole_consumer(layer, value)
     return node if node and is_op(node, *op_types) and id(node) not in around.taken else None
 
 
@@ -87,7 +87,7 @@ def _unflatten(layer: Layer, around: Surroundings) -> bool:
     flatten, node = layer.scope.producer(layer.x, "Reshape", "Flatten"), _next(layer, around, "Reshape")
     if layer.window or flatten is None or id(flatten) in around.taken or node is None:
         return False
-    read_for_shape = layer.shape_readers or len(layer.scope.readers[layer.first.output]) > 1
+    read_for_shape = layer.shape_consumers or len(layer.scope.consumers[layer.first.output]) > 1
     target = optional(node.input, 2)[1]
     if read_for_shape or not restores(layer.scope, target, flatten.input[0], layer.first.width, around.facts):
         return False

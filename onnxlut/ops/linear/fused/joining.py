@@ -9,9 +9,9 @@ from onnxlut.arithmetic import linear
 from onnxlut.arithmetic.linear import Norm
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope
+from onnxlut.ops.linear.fused.consumers import data_consumers, let_go, sole_consumer
 from onnxlut.ops.linear.fused.growth import Surroundings
 from onnxlut.ops.linear.fused.layer import Layer
-from onnxlut.ops.linear.fused.readers import data_readers, let_go, sole_reader
 from onnxlut.ops.norm.site import NormSite
 
 MOST_BRANCHES = 3
@@ -30,10 +30,10 @@ def _is_only_for(layer: Layer, value: str) -> bool:
     own = {id(branch.site.node) for branch in layer.branches}
     values = [value]
     for name in values:
-        readers = data_readers(layer, name) if name == value else layer.scope.readers.get(name)
-        if not readers or name in layer.scope.outputs:
+        consumers = data_consumers(layer, name) if name == value else layer.scope.consumers.get(name)
+        if not consumers or name in layer.scope.outputs:
             return False
-        for node in (node for node in readers if id(node) not in own):
+        for node in (node for node in consumers if id(node) not in own):
             if not is_op(node, "Reshape", "Flatten") or node.input[0] != name:
                 return False
             values.append(node.output[0])
@@ -64,14 +64,14 @@ def _hidden_layers(down: Layer, by_output: dict[tuple[Scope, str], Layer]) -> li
     if bool(gate.activation) == gate.relu or gate.down or gate.residual or gate.window:
         return []
     paired = all(partner.is_bare and _input(partner) == _input(gate) for partner in partners)
-    private = not multiply or all(sole_reader(gate, name) is multiply for name in names)
+    private = not multiply or all(sole_consumer(gate, name) is multiply for name in names)
     return found if paired and private else []
 
 
 def _make_mlp(found: list[Layer], down: Layer) -> None:
     gate = found[0]
     let_go(gate, list({down.x, *(layer.first.output for layer in found)}), down.depth)
-    gate.shape_readers += [reader for layer in (*found[1:], down) for reader in layer.shape_readers]
+    gate.shape_consumers += [consumer for layer in (*found[1:], down) for consumer in layer.shape_consumers]
     gate.branches += [partner.first for partner in found[1:]]
     down.first.ops[:0] = ["Mul"] * len(found[1:])
     gate.activation = gate.activation or linear.relu()
@@ -91,7 +91,7 @@ def _siblings(layers: list[Layer]) -> list[Layer]:
         host = open_layers.get(_input(layer))
         if host and layer.is_bare and len(host.branches) < MOST_BRANCHES:
             host.branches.append(layer.first)
-            host.shape_readers += layer.shape_readers
+            host.shape_consumers += layer.shape_consumers
             continue
         kept.append(layer)
         # With a residual it has to wait for that, which the other results may be needed for.
@@ -109,7 +109,7 @@ def _norm(layer: Layer, around: Surroundings) -> None:
     shared = skips or not _is_only_for(layer, layer.x)
     if skips and layer.results[0].width != layer.depth:
         return
-    if shared and layer.residual and not skips:  # The other readers may be what the residual comes from.
+    if shared and layer.residual and not skips:  # The other consumers may be what the residual comes from.
         return
     if not shared:
         let_go(layer, [layer.x], layer.depth)

@@ -58,7 +58,7 @@ class Layer:
     keeps_normed: bool = False  # Whether anything else needs the norm's result.
     window: Window = field(default_factory=dict)  # A convolution's attributes.
     # Shape nodes that read a value which is no longer made, each with the size of its last axis.
-    shape_readers: list[tuple[NodeProto, int]] = field(default_factory=list)
+    shape_consumers: list[tuple[NodeProto, int]] = field(default_factory=list)
 
     @property
     def first(self) -> Branch:

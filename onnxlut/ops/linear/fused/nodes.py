@@ -32,8 +32,8 @@ def write(lowering: Lowering, layers: list[Layer]) -> None:
             lowering.editor.declare(
                 layer.scope, value_info(end.output[0], lowering.facts(layer.scope, end.output[0]))
             )
-        for reader, width in layer.shape_readers:
-            _tell_shape(lowering, layer, reader, width)
+        for consumer, width in layer.shape_consumers:
+            _tell_shape(lowering, layer, consumer, width)
 
 
 def _ends(layer: Layer) -> list[NodeProto]:
@@ -47,14 +47,14 @@ def _mark(branch: Branch, ops: list[str]) -> Mark:
     return Mark(origin.kind, origin.site, tuple(ops))
 
 
-def _tell_shape(lowering: Lowering, layer: Layer, reader: NodeProto, width: int) -> None:
+def _tell_shape(lowering: Lowering, layer: Layer, consumer: NodeProto, width: int) -> None:
     f = lowering.fragment(layer.first.site)
     shape = f.op("Shape", layer.x)
     shape = shape if width == layer.depth else f.concat(f.slice(shape, 0, -1), f.ints(width))
-    start, end = attribute(reader, "start", 0), attribute(reader, "end", END)
+    start, end = attribute(consumer, "start", 0), attribute(consumer, "end", END)
     shape = shape if (start, end) == (0, END) else f.slice(shape, start, end)
     lowering.editor.replace(
-        layer.scope, reader, f.finish({reader.output[0]: shape}), _mark(layer.first, ["Shape"])
+        layer.scope, consumer, f.finish({consumer.output[0]: shape}), _mark(layer.first, ["Shape"])
     )
 
 

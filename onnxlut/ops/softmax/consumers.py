@@ -13,7 +13,7 @@ from onnx import NodeProto, TensorProto
 from onnxlut.model.facts import Facts
 from onnxlut.model.flow import data_outputs
 from onnxlut.model.matching import match, op
-from onnxlut.model.places import Place, crossings, plain_readers
+from onnxlut.model.places import Place, crossings, plain_consumers
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import Obstacle, Site
@@ -43,19 +43,19 @@ _HARMLESS: WeakKeyDictionary[Facts, set[tuple[Place, Derived]]] = WeakKeyDiction
 
 
 @dataclass
-class Readers:
+class Consumers:
     """`rankings` can be taken from the scores, by way of the `ordered` values, each in its own scope."""
 
     rankings: dict[int, tuple[Scope, NodeProto]] = field(default_factory=dict)
     ordered: set[tuple[Scope | None, str]] = field(default_factory=set)
 
 
-def find_readers(site: Site, facts: Facts) -> Readers:
+def find_consumers(site: Site, facts: Facts) -> Consumers:
     """Raises an `Obstacle` where something would be misled by the tables."""
     rows = Rows.of_softmax(site.axis, site.flatten, None if site.dims is None else len(site.dims))
     narrowed = site.result_type in _HALVES and site.result_type != site.element_type
     first = Place(site.scope, site.output), Derived(rows=rows, ordered=not narrowed, unshifted=True)
-    found, queue, seen = Readers(), [first], {first}
+    found, queue, seen = Consumers(), [first], {first}
     compared: dict[tuple[int, object], str] = {}
     harmless = _HARMLESS.setdefault(facts, set())
     for place, value in queue:
@@ -68,7 +68,7 @@ def find_readers(site: Site, facts: Facts) -> Readers:
         if found.rankings and len(found.ordered) > MOST_ORDERED:
             raise Obstacle(f"it is ranked, and moved about by over {MOST_ORDERED} nodes, too many to follow")
         steps = list(_across(place, value, facts))
-        for node in plain_readers(place, facts):
+        for node in plain_consumers(place, facts):
             reading = Reading(place, place.bound(node), value, facts)
             _refuse_magnifying(reading)
             if value.stage < Stage.MIXED and _ranks(reading):
@@ -171,11 +171,11 @@ def _a(op_type: str) -> str:
 
 def nan_guard(scope: Scope, weights: str, facts: Facts) -> NodeProto | None:
     """`Where(IsNaN(w), 0, w)`, which has nothing to do once the tables give zeros."""
-    readers = scope.readers.get(weights, [])
-    if weights in scope.outputs or len(readers) != 2:
+    consumers = scope.consumers.get(weights, [])
+    if weights in scope.outputs or len(consumers) != 2:
         return None
-    for where in filter(lambda node: node.output, readers):
+    for where in filter(lambda node: node.output, consumers):
         found = match(_GUARD, scope, where.output[0], facts)
-        if found and found.values["weights"] == weights and scope.only_reader(where.input[0]) is where:
+        if found and found.values["weights"] == weights and scope.only_consumer(where.input[0]) is where:
             return where
     return None

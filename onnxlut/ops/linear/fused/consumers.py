@@ -1,4 +1,4 @@
-"""Who reads a value. Readers of its shape alone do not keep it: they can be told from the layer's input."""
+"""Who reads a value. Consumers of its shape alone do not keep it: they can be told from the layer's input."""
 
 from onnx import NodeProto
 
@@ -9,26 +9,26 @@ from onnxlut.ops.linear.fused.layer import Layer
 _MOST_NODES = 16
 
 
-def data_readers(layer: Layer, value: str) -> list[NodeProto] | None:
+def data_consumers(layer: Layer, value: str) -> list[NodeProto] | None:
     """None for an output of the graph. A convolution's shapes are not its input's, so there all count."""
     if value in layer.scope.outputs:
         return None
-    return [node for node in layer.scope.readers.get(value, []) if layer.window or not is_op(node, "Shape")]
+    return [node for node in layer.scope.consumers.get(value, []) if layer.window or not is_op(node, "Shape")]
 
 
-def sole_reader(layer: Layer, value: str) -> NodeProto | None:
-    readers = data_readers(layer, value) or []
-    return readers[0] if len(readers) == 1 and any(readers[0].output[:1]) else None
+def sole_consumer(layer: Layer, value: str) -> NodeProto | None:
+    consumers = data_consumers(layer, value) or []
+    return consumers[0] if len(consumers) == 1 and any(consumers[0].output[:1]) else None
 
 
 def enclosed(layer: Layer, value: str, end: NodeProto) -> list[NodeProto] | None:
     """The nodes from `value` to `end`, if nothing else reads any value before the result of `end`."""
     values, found = [value], dict[int, NodeProto]()
     for name in values:
-        readers = data_readers(layer, name)
-        if not readers or len(found) > _MOST_NODES:
+        consumers = data_consumers(layer, name)
+        if not consumers or len(found) > _MOST_NODES:
             return None
-        for node in readers:
+        for node in consumers:
             if node is not end and id(node) not in found:
                 found[id(node)] = node
                 values += filter(None, node.output)
@@ -37,5 +37,5 @@ def enclosed(layer: Layer, value: str, end: NodeProto) -> list[NodeProto] | None
 
 def let_go(layer: Layer, values: list[str], width: int) -> None:
     """These values, whose rows are the layer's and have this width, are no longer made."""
-    readers = (node for value in values for node in layer.scope.readers.get(value, []))
-    layer.shape_readers += [(node, width) for node in readers if is_op(node, "Shape")]
+    consumers = (node for value in values for node in layer.scope.consumers.get(value, []))
+    layer.shape_consumers += [(node, width) for node in consumers if is_op(node, "Shape")]

@@ -33,13 +33,13 @@ def not_learned(c: Candidate, uses: Uses, facts: Facts) -> str | None:
     """The end of "the weights ...", if they should stay float."""
     if c.projection is None and c.node.op_type not in ("Gather", "Conv"):
         return None
-    for scope, node, slot in _readers(c, uses, _ARITHMETIC, _KEEPING_SMALL_VALUES):
+    for scope, node, slot in _consumers(c, uses, _ARITHMETIC, _KEEPING_SMALL_VALUES):
         power = scalar(scope, node.input[-1], facts) if node.op_type == "Pow" and slot == 0 else None
         if node.op_type in _SENSITIVE or (power is not None and power < 1):
             return _SENSITIVE.get(node.op_type, _LOGARITHM)
         if node.op_type == "Cast" and flow(node) == Flow.ROUND:
             return _WHOLE
-    direct = [use for use in _readers(c, uses, _MOVES) if not flow(use.node) & _MOVES]
+    direct = [use for use in _consumers(c, uses, _MOVES) if not flow(use.node) & _MOVES]
     if direct and all(_squares(use, facts) for use in direct):
         return "give a power spectrum, as a DFT matrix does"
     if c.node.op_type == "Gather" and any(map(_rotates, direct)) and _like_sines(c.weight.load()):
@@ -62,16 +62,16 @@ def is_ranked(c: Candidate, uses: Uses) -> bool:
     """Whether a few columns compete, so that a small error changes which of them wins."""
     if c.projection is None or c.projection.matrix.dims[1] > _MOST_RANKED:
         return False
-    readers = _readers(c, uses, _ARITHMETIC, (*_KEEPING_ORDER, "Neg"))
-    return any(node.op_type in ("TopK", "ArgMax", "ArgMin") for _, node, _ in readers)
+    consumers = _consumers(c, uses, _ARITHMETIC, (*_KEEPING_ORDER, "Neg"))
+    return any(node.op_type in ("TopK", "ArgMax", "ArgMin") for _, node, _ in consumers)
 
 
-def _readers(c: Candidate, uses: Uses, through: Flow, others: tuple[str, ...] = ()) -> Iterator[Use]:
+def _consumers(c: Candidate, uses: Uses, through: Flow, others: tuple[str, ...] = ()) -> Iterator[Use]:
     def passes(node: NodeProto) -> bool:
         return bool(flow(node) & through) or node.op_type in others
 
-    readers = uses.follow(c.scope, c.node.output[0], passes, _MOST_VALUES)
-    return (use for use in readers if use.node.op_type not in ("Shape", "Size"))
+    consumers = uses.follow(c.scope, c.node.output[0], passes, _MOST_VALUES)
+    return (use for use in consumers if use.node.op_type not in ("Shape", "Size"))
 
 
 def _squares(use: Use, facts: Facts) -> bool:

@@ -14,7 +14,7 @@ from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.floats import described
 from onnxlut.ops.norm.site import NormSite
-from onnxlut.ops.site import SPELLED_OUT
+from onnxlut.ops.site import DECOMPOSED
 
 _SQUARE = either(op("Pow", "squared", 2), op("Mul", "squared", "squared"))
 _VARIANCE = op("Add", op("ReduceMean", _SQUARE, name="mean"), "epsilon")
@@ -37,7 +37,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> NormSite | None:
         before, again = (_before_centring(scope, value, axes, facts) for value in (x, squared))
         if x == squared or (before and before == again):
             norm = "layer" if before else "rms"
-            site = NormSite(scope, node, SPELLED_OUT, before or x, norm=norm, axes=axes, epsilon=epsilon)
+            site = NormSite(scope, node, DECOMPOSED, before or x, norm=norm, axes=axes, epsilon=epsilon)
             site.axis, site.flatten = axes[0], len(axes) > 1
             _take_gain_and_bias(site, facts)
             return described(site, facts)
@@ -67,16 +67,16 @@ def _before_centring(scope: Scope, value: str, axes: tuple[int, ...], facts: Fac
 def _take_gain_and_bias(site: NormSite, facts: Facts) -> None:
     """Move the site's end past a product and then a sum with a stored vector."""
     scope, last = site.scope, site.node
-    while (cast := scope.only_reader(last.output[0])) and is_op(cast, "Cast"):
+    while (cast := scope.only_consumer(last.output[0])) and is_op(cast, "Cast"):
         if attribute(cast, "to") != facts.float_type(scope, last.output[0]):
             break
         last = cast
     for op_type, role in ("Mul", "gain"), ("Add", "bias"):
-        reader = scope.only_reader(last.output[0])
-        others = [name for name in reader.input if name != last.output[0]] if reader else []
-        if not (reader and is_op(reader, op_type) and len(others) == 1 and scope.is_constant(others[0])):
+        consumer = scope.only_consumer(last.output[0])
+        others = [name for name in consumer.input if name != last.output[0]] if consumer else []
+        if not (consumer and is_op(consumer, op_type) and len(others) == 1 and scope.is_constant(others[0])):
             return
         if facts(scope, others[0]).rank != len(site.axes):
             return
         setattr(site, role, others[0])
-        site.node = last = reader
+        site.node = last = consumer

@@ -11,7 +11,7 @@ from onnxlut.model.matching import ANY, either, op
 from onnxlut.model.propagation import axes_of
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
-from onnxlut.ops.site import SPELLED_OUT, Obstacle
+from onnxlut.ops.site import DECOMPOSED, Obstacle
 from onnxlut.ops.softmax.site import SoftmaxSite, described
 
 USE_THE_OP = "export it as a Softmax op"
@@ -33,7 +33,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
     if found is None or found[1].lines_up is False:
         return None
     scores, total = found
-    site = SoftmaxSite(scope, node, SPELLED_OUT, scores)
+    site = SoftmaxSite(scope, node, DECOMPOSED, scores)
     if total.axes is None:
         site.obstacle = Obstacle("the axes of its sum are computed at run time", USE_THE_OP)
     elif total.lines_up is None:

@@ -6,10 +6,10 @@ from onnxlut.model.fragment import END, Fragment
 from onnxlut.ops.attention.group_query.cache import Cache
 from onnxlut.ops.attention.group_query.node import GroupQuery
 from onnxlut.ops.attention.rotary import rotated
-from onnxlut.ops.attention.steps import AttentionSteps, OpenedAttention
+from onnxlut.ops.attention.steps import AttentionSteps, DecomposedAttention
 
 
-def spell_out(f: Fragment, op: GroupQuery) -> OpenedAttention:
+def decompose(f: Fragment, op: GroupQuery) -> DecomposedAttention:
     steps, given = AttentionSteps(f, op.type), op.given
     cache = Cache(steps, op)
     q, k, v = _heads(steps, op)
@@ -33,7 +33,7 @@ def spell_out(f: Fragment, op: GroupQuery) -> OpenedAttention:
     weights = steps.softmax(scores)
     y = _regrouped(f, f.op("MatMul", _stacked(f, op, weights), values), by_head)
     results = [steps.narrow(steps.merge_heads(y)), *(f.op("Gather", rows, present) for rows in joined)]
-    return steps.opened(op.node, results, weights, scores)
+    return steps.decomposition(op.node, results, weights, scores)
 
 
 def _heads(steps: AttentionSteps, op: GroupQuery) -> tuple[str, str, str]:

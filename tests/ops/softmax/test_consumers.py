@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onnxlut
-from onnxlut.ops.softmax import readers
+from onnxlut.ops.softmax import consumers
 from tests.ops.softmax.test_rankings import X, functions, model_of
 from tests.support import BACKENDS, assert_replaced, normal, parse, untyped
 
@@ -161,8 +161,8 @@ def test_across_subgraphs_and_functions(text, action):
 
 @pytest.mark.parametrize(("ending", "left"), [("Relu", 0), ("Log", 60)])
 def test_softmaxes_on_one_residual_stream_share_their_walks(ending, left, monkeypatch):
-    steps, walk = [], readers.plain_readers
-    monkeypatch.setattr(readers, "plain_readers", lambda *place: steps.append(1) or walk(*place))
+    steps, walk = [], consumers.plain_consumers
+    monkeypatch.setattr(consumers, "plain_consumers", lambda *place: steps.append(1) or walk(*place))
     layers = (
         f"p{i} = Softmax(h{i})  m{i} = MatMul(p{i}, w)  h{i + 1} = Add(h{i}, m{i})  " for i in range(60)
     )

@@ -17,7 +17,7 @@ def _normalises(node: NodeProto) -> bool:
     return node.op_type == "ReduceMean" or node.op_type.endswith(("LayerNormalization", "RMSNormalization"))
 
 
-def find_ends(candidates: list[Candidate]) -> set[Candidate]:
+def first_and_last_layers(candidates: list[Candidate]) -> set[Candidate]:
     sizes = {weight.key: weight.elements for c in candidates for weight in c.weights.values()}
     limit = _LARGEST_SHARE * sum(sizes.values())
     exposed = {node for scope in {c.scope for c in candidates} for node in _exposed_nodes(scope)}

@@ -11,7 +11,7 @@ from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.activation.site import ActivationSite
 from onnxlut.ops.floats import described
-from onnxlut.ops.site import SPELLED_OUT
+from onnxlut.ops.site import DECOMPOSED
 
 _MOST_STEPS_AFTER = 3
 
@@ -53,13 +53,13 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> ActivationSite | None:
     function, pattern = _FORMS[node.op_type]
     last: NodeProto | None = node
     for _ in range(_MOST_STEPS_AFTER):
-        if last is None or (last := scope.only_reader(last.output[0])) is None or not last.output:
+        if last is None or (last := scope.only_consumer(last.output[0])) is None or not last.output:
             break
         for found in matching.all_matches(pattern, scope, last.output[0], facts):
             slope = matching.scalar(scope, found.values["slope"], facts) if "slope" in found.values else 1
             if found.nodes["core"] is node and slope is not None and 2.0**-16 < slope < 2.0**16:
                 x = found.values["x"]
                 return described(
-                    ActivationSite(scope, last, SPELLED_OUT, x, function=function, slope=slope), facts
+                    ActivationSite(scope, last, DECOMPOSED, x, function=function, slope=slope), facts
                 )
     return None
