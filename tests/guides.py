@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
 # These set up the checkout itself, so they must stand in one of CI's own scripts instead.
 SET_UP = ("make ", "pip install ")
-SCRIPTS = "".join((ROOT / name).read_text() for name in (".ci/run", "tools/check_install.sh"))
+SCRIPTS = "".join((ROOT / name).read_text() for name in (".ci/run", "tools/ci/check_install.sh"))
 
 
 def furnish(folder):

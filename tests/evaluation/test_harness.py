@@ -8,14 +8,14 @@ import onnx
 import pytest
 from click.testing import CliRunner
 
-from tools import real_models
-from tools.benchmark_models import report
+from tools.accuracy import real_models
+from tools.benchmarks.whole_models import report
+from tools.common.pages import refresh
 from tools.evaluation import cells, page, targets
 from tools.evaluation.__main__ import main
 from tools.evaluation.running import choose_rows
 from tools.evaluation.studies import STUDIES
 from tools.evaluation.tasks.classification import Sentiment
-from tools.pages import refresh
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -6,7 +6,7 @@ import onnx
 import onnxlut
 from onnxlut.model.files.weights import tensors
 from tests.support import run, sqnr, untyped
-from tools.timing import saturates
+from tools.common.timing import saturates
 
 MICROSOFT = ["com.microsoft"]
 

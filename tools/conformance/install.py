@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tools.debian import install_debian
+from tools.ci.debian import install_debian
 
 ROOT = Path(__file__).resolve().parents[2]
 HOME = ROOT / "build" / "conformance"

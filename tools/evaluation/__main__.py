@@ -12,13 +12,13 @@ from rich.console import Console
 from rich.progress import Progress, TaskID
 
 import onnxlut
+from tools.common.pages import refresh
+from tools.common.timing import processor
 from tools.evaluation import cells, page, plots, targets
 from tools.evaluation.building import export
 from tools.evaluation.running import choose_rows, run_study
 from tools.evaluation.studies import STUDIES
 from tools.evaluation.tasks.base import Setting
-from tools.pages import refresh
-from tools.timing import processor
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _PACKAGES = ("onnxruntime", "sacrebleu", "pycocotools", "scikit-learn", "jiwer")

@@ -10,10 +10,10 @@ import onnx
 import onnxlut
 from onnxlut.pipeline.rewriting import quantize_file
 from onnxlut.quantize.settings import Quantization
+from tools.common.timing import saturates
 from tools.evaluation.baselines import BASELINES, substitute
 from tools.evaluation.rows import Row
 from tools.evaluation.runtime import graph_files, model_files
-from tools.timing import saturates
 
 _REPOSITORY = Path(__file__).parents[2]
 

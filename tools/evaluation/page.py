@@ -3,10 +3,10 @@
 from itertools import groupby
 from typing import Any
 
+from tools.common.pages import table
 from tools.evaluation import paper, targets
 from tools.evaluation.baselines import BASELINES
 from tools.evaluation.rows import EXP2, FLOAT, FUSED, GRAPH, METHODS, NO_DIVIDER, PAPER_METHODS, PLAIN
-from tools.pages import table
 
 Entry = dict[str, Any]
 

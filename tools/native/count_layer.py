@@ -16,7 +16,7 @@ import onnx.utils
 from onnxruntime.quantization import quantize_dynamic
 
 import onnxlut
-from tools.qemu import counting
+from tools.common.qemu import counting
 
 ROOT = Path(__file__).parents[2]
 WORK = ROOT / "build/native"

@@ -15,9 +15,9 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
+from tools.ci.debian import install_debian
+from tools.common.qemu import counting
 from tools.conformance.install import ROOT, install_python
-from tools.debian import install_debian
-from tools.qemu import counting
 
 Array = NDArray[Any]
 

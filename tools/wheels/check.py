@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.debian import install_debian
+from tools.ci.debian import install_debian
 from tools.wheels import contents
 from tools.wheels.platforms import ARM_LINUX, INTEL_MAC, LINUX, MAC, PLATFORMS, WINDOWS
 from tools.wheels.running import CASES, Runner, ops_without_a_run, runner

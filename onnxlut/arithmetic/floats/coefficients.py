@@ -1,4 +1,4 @@
-"""Polynomials, from the constant term up. `python -m tools.fit_polynomials` derives them."""
+"""Polynomials, from the constant term up. `python -m tools.accuracy.fit_polynomials` derives them."""
 
 import numpy as np
 

@@ -15,7 +15,7 @@ from tools.evaluation.tasks.text import Tokenizer
 
 Feeds = dict[str, NDArray[Any]]
 
-_SENTENCES = (Path(__file__).parents[1] / "sentences.txt").read_text().splitlines()
+_SENTENCES = (Path(__file__).parents[2] / "sentences.txt").read_text().splitlines()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What `rewrite` itself costs: against ORT's quantizer, on a model over 2 GB, and as nodes multiply.
 
-python -m tools.benchmark_rewrite build/models/distilbert/model.onnx
+python -m tools.benchmarks.rewrite build/models/distilbert/model.onnx
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Fail unless a rewritten MiniLM keeps its sentence embeddings: mean cosine of 0.98 or more.
 
-python tools/check_embeddings.py FOLDER REWRITTEN.onnx
+python tools/ci/check_embeddings.py FOLDER REWRITTEN.onnx
 """
 
 import sys
@@ -16,7 +16,7 @@ LEAST_COSINE = 0.98
 
 
 def main(folder: Path, rewritten: Path) -> None:
-    original, text = folder / "model.onnx", Path(__file__).with_name("sentences.txt")
+    original, text = folder / "model.onnx", Path(__file__).parents[1] / "sentences.txt"
     feeds = list(read_feeds(text, onnx.load(original), folder / "tokenizer.json"))
     # Plain sessions, with no library registered: the graph form must run in stock ONNX Runtime.
     sessions = [ort.InferenceSession(path) for path in (original, rewritten)]

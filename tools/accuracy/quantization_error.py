@@ -1,4 +1,4 @@
-"""python -m tools.quantization_error FOLDER...: what quantization leaves of a text encoder's output.
+"""python -m tools.accuracy.quantization_error FOLDER...: what quantization leaves of a text encoder's output.
 
 Prints the signal-to-noise ratio in dB against the float model, over the tokens of tools/sentences.txt.
 """
@@ -31,7 +31,7 @@ _BATCH = 4
 _WITHOUT_VNNI = ("qemu-x86_64", "-cpu", "Haswell")
 _IN_A_CHILD = """
 import sys, numpy, pathlib
-from tools.quantization_error import states
+from tools.accuracy.quantization_error import states
 numpy.save(sys.argv[3], states(*map(pathlib.Path, sys.argv[1:3])))
 """
 
@@ -41,7 +41,7 @@ def states(model: Path, export: Path) -> Array:
     if model.stem == _UNSATURATED:  # Slower products, with the sums that a CPU with VNNI gives.
         options.add_session_config_entry("session.x64quantprecision", "1")
     session, tokenizer = Model(model, options=options), Tokenizer(export)
-    lines = read_lines(Path(__file__).with_name("sentences.txt"))
+    lines = read_lines(Path(__file__).parents[1] / "sentences.txt")
     feeds = [tokenizer.feeds(lines[start : start + _BATCH]) for start in range(0, len(lines), _BATCH)]
     return np.concatenate([session.first(feed)[feed["attention_mask"] == 1] for feed in feeds])
 

@@ -21,9 +21,9 @@ import numpy as np
 
 import onnxlut
 from onnxlut.arithmetic.noise import decibels
-from tools.benchmark_models import footprint, report
-from tools.benchmark_models.cases import CASES, Case, Feeds, Subject
-from tools.benchmark_models.contender import (
+from tools.benchmarks.whole_models import footprint, report
+from tools.benchmarks.whole_models.cases import CASES, Case, Feeds, Subject
+from tools.benchmarks.whole_models.contender import (
     FLOAT,
     FUSED,
     OPTIMIZED,
@@ -33,9 +33,9 @@ from tools.benchmark_models.contender import (
     in_onnx_runtime,
     model_file,
 )
-from tools.benchmark_models.peers import CTRANSLATE2, in_ctranslate2, in_openvino
-from tools.pages import refresh
-from tools.timing import peak_rates, processor
+from tools.benchmarks.whole_models.peers import CTRANSLATE2, in_ctranslate2, in_openvino
+from tools.common.pages import refresh
+from tools.common.timing import peak_rates, processor
 
 FORMAT_VERSION = 1
 _PACKAGES = ("onnxruntime", "openvino", "ctranslate2")

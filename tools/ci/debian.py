@@ -1,4 +1,4 @@
-"""python -m tools.debian: install the Debian packages that the checks need, in one run of apt."""
+"""python -m tools.ci.debian: install the Debian packages that the checks need, in one run of apt."""
 
 import os
 import shutil

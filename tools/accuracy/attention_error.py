@@ -1,6 +1,6 @@
 """Compare LutAttention's arithmetic with float attention, site by site, on real models' Q, K and V.
 
-python -m tools.attention_error MODELS --text FILE --image FILE
+python -m tools.accuracy.attention_error MODELS --text FILE --image FILE
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,6 @@
 """Time LutGroupQueryAttention beside ONNX Runtime's GroupQueryAttention, with one buffer as past and present.
 
-python -m tools.benchmark_group_query [--shape 9x3x64x2048+0] [--threads 1]
+python -m tools.benchmarks.group_query [--shape 9x3x64x2048+0] [--threads 1]
 """
 
 import re
@@ -13,7 +13,7 @@ import onnxruntime as ort
 from onnx import helper
 
 import onnxlut
-from tools.timing import Call, processor, race
+from tools.common.timing import Call, processor, race
 
 SHAPES = (
     "9x3x64x2048+0",

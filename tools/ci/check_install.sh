@@ -2,11 +2,11 @@
 # Install as a user would, outside the checkout, and rewrite real models: from the wheel of `make wheels`
 # with no compiler, from a git URL, and from source with no compiler.
 #
-#   tools/check_install.sh MINILM_FOLDER [OTHER_MODEL.onnx ...]
+#   tools/ci/check_install.sh MINILM_FOLDER [OTHER_MODEL.onnx ...]
 set -euo pipefail
 export ORT_DISABLE_TELEMETRY=1
 unset PYTHONPATH
-root=$(cd "$(dirname "$0")/.." && pwd)
+root=$(cd "$(dirname "$0")/../.." && pwd)
 wheel=$(ls "$root"/dist/onnxlut-*manylinux*_"$(uname -m)".whl)
 minilm=$(realpath "$1")
 others=()
@@ -39,7 +39,7 @@ run_fused
 for model in ${others[@]+"${others[@]}"} "$minilm/model.onnx"; do
     bare onnxlut rewrite "$model" --method rexp --bits 8 --strict -o out.onnx >/dev/null
 done
-bare python "$root/tools/check_embeddings.py" "$minilm" out.onnx
+bare python "$root/tools/ci/check_embeddings.py" "$minilm" out.onnx
 
 echo "== From a git URL"
 reinstall "git+file://$root"

@@ -1,6 +1,7 @@
-"""python -m tools.fit_polynomials: print the coefficients in onnxlut/arithmetic/floats/coefficients.py.
+"""python -m tools.accuracy.fit_polynomials: derive onnxlut/arithmetic/floats/coefficients.py.
 
-Each is a least-squares fit whose weights move to the worst points, which tends to the least worst error.
+Each polynomial is a least-squares fit whose weights move to the worst points, which tends to the least
+worst error. The coefficients are printed.
 """
 
 import math

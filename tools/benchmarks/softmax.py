@@ -1,6 +1,6 @@
 """Time both back ends beside ONNX Runtime's Softmax, its QLinearSoftmax, and memcpy.
 
-python -m tools.benchmark_softmax [--shape 8x848x848] [--threads 1] [--only 'exp2*']
+python -m tools.benchmarks.softmax [--shape 8x848x848] [--threads 1] [--only 'exp2*']
 """
 
 import ctypes
@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 import onnxlut
 from onnxlut.choices import BITS, METHODS
 from onnxlut.runtime.sessions import load_failure
-from tools.timing import Call, processor, race
+from tools.common.timing import Call, processor, race
 
 SHAPES = ("12x128x128", "12x197x197", "12x384x384")
 PEER = "Softmax"

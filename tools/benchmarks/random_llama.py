@@ -1,6 +1,6 @@
 """Build a 4-bit onnxruntime-genai folder with SmolLM2-135M's shape and random weights.
 
-python tools/random_llama.py FOLDER      # needs torch, transformers 5 and onnxruntime-genai
+python tools/benchmarks/random_llama.py FOLDER      # needs torch, transformers 5 and onnxruntime-genai
 """
 
 import os

@@ -1,6 +1,6 @@
 """Time `--no-divider` beside ONNX Runtime's plain per-channel quantization, and GELU beside a table.
 
-python -m tools.benchmark_no_divider MODELS/distilbert/model.onnx [--tokens 128] [--keep FOLDER]
+python -m tools.benchmarks.no_divider MODELS/distilbert/model.onnx [--tokens 128] [--keep FOLDER]
 """
 
 import logging
@@ -18,8 +18,8 @@ from onnxruntime.quantization import quantize_dynamic
 import onnxlut
 from onnxlut.arithmetic.floats.catalog import FUNCTIONS
 from onnxlut.parity.synthetic import synthetic_feeds
+from tools.common.timing import fastest, processor
 from tools.small_models import one_function
-from tools.timing import fastest, processor
 
 _ROUNDS = 5
 _SEGMENTS, _END = 32, 4

@@ -1,6 +1,6 @@
 """Generate through onnxruntime-genai from a folder and from its rewrite: speed, and how far the logits move.
 
-python -m tools.benchmark_genai FOLDER [--backend fused] [--prompt 2048] [--threads 1]
+python -m tools.benchmarks.genai FOLDER [--backend fused] [--prompt 2048] [--threads 1]
 """
 
 import json
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 import onnxlut
 from onnxlut.arithmetic.noise import decibels
-from tools.timing import processor
+from tools.common.timing import processor
 
 
 @dataclass

@@ -13,8 +13,8 @@ from onnxruntime.quantization import quantize_dynamic
 from onnxruntime.transformers.optimizer import optimize_model
 
 import onnxlut
-from tools.benchmark_models.cases import Feeds, Subject
-from tools.timing import fastest, saturates
+from tools.benchmarks.whole_models.cases import Feeds, Subject
+from tools.common.timing import fastest, saturates
 
 FLOAT, PLAIN, OPTIMIZED, FUSED = "ORT float", "ORT quantized", "ORT optimized", "fused"
 

@@ -1,6 +1,6 @@
-"""python -m tools.floors [PYTEST_ARGUMENT...]: run the core tests on the oldest versions that we claim.
+"""python -m tools.ci.minimum_versions [PYTEST_ARGUMENT...]: run the core tests on the oldest versions.
 
-Python and every dependency are held at their floors in pyproject.toml, in build/floors.
+Python and every dependency are held at their minimum in pyproject.toml, in build/minimum-versions.
 """
 
 import os
@@ -14,8 +14,8 @@ from pathlib import Path
 import tomllib
 from packaging.requirements import Requirement
 
-ROOT = Path(__file__).resolve().parents[1]
-HOME = ROOT / "build" / "floors"
+ROOT = Path(__file__).resolve().parents[2]
+HOME = ROOT / "build" / "minimum-versions"
 EXTRAS = ["text"]
 # These tests' own models need a newer ONNX Runtime.
 TOO_NEW = {
@@ -30,11 +30,11 @@ CORE_TESTS = [
 ]
 
 
-def floor(requirement: str) -> str:
+def minimum_version(requirement: str) -> str:
     parsed = Requirement(requirement)
     versions = [clause.version for clause in parsed.specifier if clause.operator == ">="]
     if len(versions) != 1:
-        sys.exit(f"pyproject.toml gives no floor for '{requirement}'.")
+        sys.exit(f"pyproject.toml gives no minimum version for '{requirement}'.")
     return versions[0]
 
 
@@ -70,8 +70,8 @@ def main(arguments: list[str]) -> None:
     requirements = settings["build-system"]["requires"] + project["dependencies"]
     requirements += [each for extra in EXTRAS for each in project["optional-dependencies"][extra]]
     here = [each for each in requirements if not (marker := Requirement(each).marker) or marker.evaluate()]
-    pins = [f"{Requirement(each).name}=={floor(each)}" for each in here]
-    version = floor(f"python{project['requires-python']}")
+    pins = [f"{Requirement(each).name}=={minimum_version(each)}" for each in here]
+    version = minimum_version(f"python{project['requires-python']}")
     print(f"Python {version},", *pins, flush=True)
 
     python = HOME / version / "bin" / "python"

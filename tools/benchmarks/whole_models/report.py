@@ -5,9 +5,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from tools.benchmark_models.contender import FLOAT, FUSED, OPTIMIZED, PLAIN
-from tools.benchmark_models.peers import CTRANSLATE2, OPENVINO
-from tools.pages import table
+from tools.benchmarks.whole_models.contender import FLOAT, FUSED, OPTIMIZED, PLAIN
+from tools.benchmarks.whole_models.peers import CTRANSLATE2, OPENVINO
+from tools.common.pages import table
 
 Results = dict[str, Any]
 

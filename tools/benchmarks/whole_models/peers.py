@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from onnx import helper, numpy_helper
 
 from models.recipes import RECIPES
-from tools.benchmark_models.cases import Feeds, Subject
-from tools.benchmark_models.contender import Contender, Workshop
-from tools.timing import fastest
+from tools.benchmarks.whole_models.cases import Feeds, Subject
+from tools.benchmarks.whole_models.contender import Contender, Workshop
+from tools.common.timing import fastest
 
 OPENVINO, CTRANSLATE2 = "OpenVINO", "CTranslate2"
 

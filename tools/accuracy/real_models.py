@@ -1,4 +1,4 @@
-"""python -m tools.real_models: rewrite real exports with every back end, run them, and compare.
+"""python -m tools.accuracy.real_models: rewrite real exports with every back end, run them, and compare.
 
 Exits 1 if a softmax is left, or if an output strays from the original's. With --no-divider it also does
 if a hard op is left, or if that flag costs float weights over 1 dB.

@@ -1,6 +1,6 @@
 """Perplexity of distilgpt2 with its attention as GroupQueryAttention, before and after a rewrite.
 
-python -m tools.group_query_perplexity MODELS/distilgpt2 --text test.txt
+python -m tools.accuracy.group_query_perplexity MODELS/distilgpt2 --text test.txt
 
 Weights stay float, so the loss is attention's alone. The model has no rotary embeddings or shared heads.
 """

@@ -1,15 +1,13 @@
 """Time LutAttention beside ONNX Runtime's unfused graph and its MultiHeadAttention, or weigh their memory.
 
-python -m tools.benchmark_attention speed [--shape 12x512x512x64] [--threads 1] [--kernel avx2]
-python -m tools.benchmark_attention memory
+python -m tools.benchmarks.attention speed [--shape 12x512x512x64] [--threads 1] [--kernel avx2]
+python -m tools.benchmarks.attention memory
 """
 
 import ctypes
 import multiprocessing
 import os
 import re
-import subprocess
-import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -29,7 +27,7 @@ import onnxlut
 from onnxlut.arithmetic.attention import FEW_QUERIES
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.runtime.sessions import load_failure
-from tools.timing import Call, fastest, processor, race
+from tools.common.timing import Call, peak_rates, processor, race
 
 SHAPES = (
     "12x128x128x64",
@@ -168,18 +166,6 @@ def _vector_kernels() -> list[str]:
     return runnable[:-1] or runnable
 
 
-def _peak_rates(kernels: list[str]) -> dict[str, float]:
-    """Multiply-adds a second on one core, for the kernels that integer_peak.c has a loop for."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("integer_peak.c"), f"{folder}/peak.so"
-        subprocess.run(
-            [os.environ.get("CC", "cc"), "-O2", "-shared", "-fPIC", source, "-o", built], check=True
-        )
-        library = ctypes.CDLL(built)
-    loops = {kernel: getattr(library, kernel) for kernel in kernels if hasattr(library, kernel)}
-    return {kernel: loop() / fastest(loop, 0.1) for kernel, loop in loops.items() if loop()}
-
-
 def _print_row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -197,7 +183,7 @@ def main() -> None:
 def speed(shapes: tuple[str, ...], threads: int, chosen: tuple[str, ...], rounds: int) -> None:
     parsed = {text: Shape.parse(text) for text in shapes}
     kernels = list(chosen) or _vector_kernels()
-    peaks = _peak_rates(kernels)
+    peaks = peak_rates(kernels)
     for kernel, rate in peaks.items():
         print(f"Peak for {kernel}: {rate / 1e9:.0f} billion multiply-adds a second on one core")
     header = [f"{threads} thread{'s' * (threads > 1)}", *PEERS]

@@ -1,0 +1,1 @@
+"""Numerical error, measured without labels. tools/evaluation measures accuracy on labelled data."""

@@ -1,0 +1,1 @@
+"""What several tools share: timing, counting instructions, and tables in Markdown pages."""
