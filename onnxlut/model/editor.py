@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import filterfalse
 from typing import Any
 
@@ -90,6 +90,12 @@ class Editor:
         self._replacements[id(node)] = nodes
         self._note(scope, nodes)
 
+    def fold(self, scope: Scope, node: NodeProto, values: Mapping[str, NDArray[Any]]) -> None:
+        """Put the values of its outputs in the place of a node. A body's output has to come from a node."""
+        tensors = [onnx.numpy_helper.from_array(value, name) for name, value in values.items()]
+        self.replace(scope, node, [_constant_node(t) for t in tensors if t.name in scope.outputs])
+        self._stored[scope] += [tensor for tensor in tensors if tensor.name not in scope.outputs]
+
     def absorb(self, scope: Scope, node: NodeProto, consumer: NodeProto, nodes: list[NodeProto]) -> None:
         """Put `nodes` where a marked `node` is, in place of it and of its one `consumer`."""
         first, second = read_mark(node), read_mark(consumer)
@@ -117,6 +123,7 @@ class Editor:
         """Apply the edits. The scopes are stale afterwards."""
         for root in (self.scopes.main, *self.scopes.functions.values()):
             self._commit(root)
+        self.scopes.stale |= bool(self._touched)
 
     def _commit(self, scope: Scope) -> tuple[set[str], set[str]]:
         """Return the outer names that the scope still reads, and those that it may have let go."""
@@ -165,8 +172,12 @@ class Editor:
         if isinstance(body, GraphProto) and self.scopes.model.ir_version >= 4:
             body.initializer.extend(stored)
         else:
-            nodes = [onnx.helper.make_node("Constant", [], [t.name], value=t) for t in stored] + nodes
+            nodes = [*map(_constant_node, stored), *nodes]
         _assign(body.node, nodes)
+
+
+def _constant_node(tensor: TensorProto) -> NodeProto:
+    return onnx.helper.make_node("Constant", [], [tensor.name], value=tensor)
 
 
 def _without_unused(

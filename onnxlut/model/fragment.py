@@ -14,7 +14,6 @@ from onnx import NodeProto, TensorProto
 from onnx_graphsurgeon.exporters.onnx_exporter import OnnxExporter
 
 from onnxlut.model.editor import Editor
-from onnxlut.model.protos import attributes
 from onnxlut.model.scope import Scope
 
 END = 2**63 - 1
@@ -28,22 +27,38 @@ class Fragment:
         self.in_function = isinstance(scope.root.body, onnx.FunctionProto)
         self._editor, self._scope, self._prefix = editor, scope, prefix
         self._graph = gs.Graph()
-        self._variables: dict[str, gs.Variable] = {"": gs.Variable.empty()}
+        self._variables: dict[str, gs.Variable] = {}
+        self._copied: dict[str, NodeProto] = {}
 
     def op(self, op_type: str, *inputs: str, domain: str | None = None, **attributes: Any) -> str:
-        name = self._editor.unique(f"{self._prefix}/{op_type}")
-        operands = [self._variable(value) for value in inputs]
-        self._graph.nodes.append(gs.Node(op_type, name, attributes, operands, [self._variable(name)], domain))
-        return name
+        return self.ops(op_type, inputs, [True], domain, **attributes)[0]
 
-    def copy(self, node: NodeProto) -> str:
-        """The first output of a node like this one. The op may need the others, though nothing reads them."""
-        name = self.op(node.op_type, *node.input, domain=node.domain or None, **attributes(node))
-        others = (output and self._editor.unique(f"{name}/other") for output in node.output[1:])
-        self._graph.nodes[-1].outputs.extend(map(self._variable, others))
-        return name
+    def ops(
+        self,
+        op_type: str,
+        inputs: Sequence[str],
+        wanted: Sequence[object],
+        domain: str | None = None,
+        **more: Any,
+    ) -> list[str]:
+        """A node's outputs, with "" for each that is not `wanted`. An attribute of None is left out."""
+        name = self._editor.unique(f"{self._prefix}/{op_type}")
+        others = (self._editor.unique(f"{name}/other") if output else "" for output in wanted[1:])
+        outputs = [name if wanted[0] else "", *others]
+        attributes = {key: value for key, value in more.items() if value is not None}
+        operands, results = ([self._variable(value) for value in names] for names in (inputs, outputs))
+        self._graph.nodes.append(gs.Node(op_type, name, attributes, operands, results, domain))
+        return outputs
+
+    def copy(self, node: NodeProto, inputs: Sequence[str] | None = None) -> list[str]:
+        """The outputs of a node like this one, with its attributes as they are, bound or not."""
+        outputs = self.ops(node.op_type, inputs or node.input, node.output, node.domain or None)
+        self._copied[self._graph.nodes[-1].name] = node
+        return outputs
 
     def _variable(self, name: str) -> gs.Variable:
+        if not name:  # One for both an input and an output that are left out would make a cycle.
+            return gs.Variable.empty()
         if name not in self._variables:
             self._variables[name] = gs.Variable(name)
         return self._variables[name]
@@ -57,7 +72,14 @@ class Fragment:
             variable.name = final
             self._graph.outputs.append(variable)
         self._graph.cleanup()
-        return [OnnxExporter.export_node(node) for node in self._graph.nodes]
+        nodes = [OnnxExporter.export_node(node) for node in self._graph.nodes]
+        for node in nodes:
+            node.attribute.extend(self._copied[node.name].attribute if node.name in self._copied else ())
+        return nodes
+
+    def nodes_for(self, *values: str) -> list[NodeProto]:
+        """As `finish`, for values that keep their names. Those that it did not make need no nodes."""
+        return self.finish({value: value for value in values if self._variable(value).inputs})
 
     def constant(self, value: ArrayLike, element_type: int, hint: str = "") -> str:
         array = np.asarray(value).astype(onnx.helper.tensor_dtype_to_np_dtype(element_type))

@@ -1,4 +1,4 @@
-"""Small consumers for ONNX's protobuf messages."""
+"""Small readers for ONNX's protobuf messages."""
 
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
@@ -52,6 +52,18 @@ def attributes(node: NodeProto) -> dict[str, Any]:
     return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in values.items()}
 
 
+def is_unbound(node: NodeProto) -> bool:
+    """Whether an attribute's value comes from the call of a function."""
+    return any(entry.ref_attr_name for entry in node.attribute)
+
+
+def with_inputs(node: NodeProto, inputs: Iterable[str]) -> NodeProto:
+    """A copy that keeps the node's name and notes."""
+    copy = NodeProto.FromString(node.SerializeToString())
+    copy.input[:] = inputs
+    return copy
+
+
 def matches(pattern: str, names: Iterable[str]) -> bool:
     """Whether a user's glob fits one of `names`. A name that holds glob characters still matches itself."""
     return any(name == pattern or fnmatchcase(name, pattern) for name in names)
@@ -82,6 +94,23 @@ def bodies(model: ModelProto) -> Iterator[Body]:
     roots: list[Body] = [model.graph, *model.functions]
     for root in roots:
         yield from nested_bodies(root)
+
+
+def bound_function(function: FunctionProto, call: NodeProto) -> FunctionProto:
+    """A copy, with the attributes that this call gives it."""
+    values = {entry.name: entry for entry in (*function.attribute_proto, *call.attribute)}
+    version = FunctionProto()
+    version.CopyFrom(function)
+    for node in (node for body in nested_bodies(version) for node in body.node):
+        for position in reversed(range(len(node.attribute))):
+            entry = node.attribute[position]
+            if entry.ref_attr_name in values:
+                name = entry.name
+                entry.CopyFrom(values[entry.ref_attr_name])
+                entry.name = name
+            elif entry.ref_attr_name:
+                del node.attribute[position]
+    return version
 
 
 def all_nodes(model: ModelProto) -> Iterator[NodeProto]:

@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 from onnx import FunctionProto, GraphProto, ModelProto, NodeProto, TensorProto
 
 from onnxlut.model.protos import (
     Body,
+    FunctionId,
     attribute,
     function_id,
     input_names,
@@ -57,12 +59,14 @@ class Scope:
         self.defined = {*self.inputs, *self.producers, *stored_names(body)}
         self.initializers = {t.name: t for t in body.initializer} if isinstance(body, GraphProto) else {}
         self.children: list[Scope] = []
+        self._bodies: dict[int, list[Scope]] = defaultdict(list)
         # A node reads whatever its subgraphs take from outside.
         self.consumers: dict[str, list[NodeProto]] = defaultdict(list)
         for node in self.nodes:
             read = set(node.input)
             for name, graph in subgraphs(node):
                 self.children.append(Scope(graph, model, self, node, name))
+                self._bodies[id(node)].append(self.children[-1])
                 read |= self.children[-1].captured
             for name in read:
                 self.consumers[name].append(node)
@@ -72,6 +76,9 @@ class Scope:
         yield self
         for child in self.children:
             yield from child.walk()
+
+    def bodies_of(self, node: NodeProto) -> list["Scope"]:
+        return self._bodies.get(id(node), [])
 
     def home(self, name: str) -> "Scope | None":
         """The scope that defines `name`: this one or one around it."""
@@ -114,6 +121,16 @@ class Scopes:
         self.model = model
         self.main = Scope(model.graph, model)
         self.functions = {function_id(function): Scope(function, model) for function in model.functions}
+        self.stale = False  # Set by whatever edits the model, so that analyses of it are made again.
+
+    @cached_property
+    def calls(self) -> dict[FunctionId, list[tuple[Scope, NodeProto]]]:
+        calls = defaultdict(list)
+        for scope in self:
+            for node in scope.nodes:
+                if function_id(node) in self.functions:
+                    calls[function_id(node)].append((scope, node))
+        return calls
 
     def __iter__(self) -> Iterator[Scope]:
         for root in (self.main, *self.functions.values()):

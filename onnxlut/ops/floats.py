@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 from onnx import TensorProto
 
+from onnxlut.analysis.fact import Fact, value_info
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.floats.division import reciprocal
 from onnxlut.arithmetic.floats.real import FloatTable, Operand, Real, Reduction, Step
-from onnxlut.model.facts import Facts, value_info
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.propagation import Fact
 from onnxlut.ops.casts import from_float32
 from onnxlut.ops.lowering import Choice, Lowering, Tables
 from onnxlut.ops.op import Op, Role

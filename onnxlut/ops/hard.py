@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.protos import (
     FLOAT_TYPES,
     MICROSOFT,

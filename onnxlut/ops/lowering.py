@@ -6,10 +6,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.softmax import Method
 from onnxlut.choices import BACKENDS, check_choice
 from onnxlut.model.editor import Editor
-from onnxlut.model.facts import Facts
 from onnxlut.model.files.weights import Model
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.marks import Mark

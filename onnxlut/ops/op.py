@@ -7,9 +7,10 @@ from typing import ClassVar, Generic, TypeVar
 
 from onnx import NodeProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.softmax import Method
-from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
+from onnxlut.model.protos import function_id
 from onnxlut.model.scope import Scope, Scopes
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Diagnosis, Meter, SiteError, Tap, worst
@@ -50,6 +51,9 @@ class Op(ABC, Generic[S]):
     def lower(self, lowering: Lowering, site: S, choice: Choice) -> None:
         """Replace the site, or raise an `Obstacle` before any edit so that the next back end is tried."""
 
+    def sites(self, facts: Facts) -> list[S]:
+        return find_sites([self], facts)
+
     def has(self, method: Method) -> bool:
         """Whether it can be lowered with this method."""
         return True
@@ -64,7 +68,7 @@ class Op(ABC, Generic[S]):
 
     def exact(self, f: Fragment, site: S, facts: Facts) -> str:
         """The exact result. What a site's node reads stays in the graph for as long as this does."""
-        return f.copy(site.node)
+        return f.copy(site.node)[0]
 
     def taps(self, f: Fragment, site: S, facts: Facts) -> list[Tap]:
         """The values that `meter` takes, once the site is lowered."""
@@ -83,3 +87,14 @@ class Op(ABC, Generic[S]):
     def ladder(self, backend: str) -> list[Choice]:
         """The choices that `tune` tries for a site, from the most accurate to the most wanted."""
         return []
+
+
+def find_sites(ops: Sequence[Op[S]], facts: Facts) -> list[S]:
+    """In the graph's order. A node goes to the first pattern that takes it."""
+    functions = facts.scopes.functions
+    nodes = [(scope, n) for scope in facts.scopes for n in scope.nodes if function_id(n) not in functions]
+    if not any(op.suggests(node) for _, node in nodes for op in ops):
+        return []
+    patterns = [pattern for op in ops for pattern in op.patterns]
+    found = ((pattern(scope, node, facts) for pattern in patterns) for scope, node in nodes)
+    return [site for sites in found if (site := next(filter(None, sites), None))]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from onnx import NodeProto
 
+from onnxlut.analysis.sizes import Dims, named
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.propagation import Dims
 from onnxlut.model.protos import op_name, type_name
 from onnxlut.model.scope import Scope, ScopeKey
 
@@ -104,7 +104,7 @@ class Site:
         return self.decompose is not None and backend not in self.whole_for
 
     def report(self) -> SiteReport:
-        shape = None if self.dims is None else list(self.dims)
+        shape = None if self.dims is None else list(named(self.dims) or ())
         element_type = type_name(self.element_type)
         return SiteReport(
             self.name, self.scope.label, self.form, self.axis, self.flatten, element_type, shape

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from onnx import ModelProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.group_query import evicted
-from onnxlut.model.facts import Facts
 from onnxlut.model.protos import MICROSOFT, is_op, optional
 from onnxlut.model.scope import Scopes
 from onnxlut.ops.attention.group_query.node import GroupQuery

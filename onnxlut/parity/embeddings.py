@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from onnx import ModelProto
 
+from onnxlut.analysis.matching import source
 from onnxlut.model.flow import Flow
-from onnxlut.model.matching import source
 from onnxlut.model.scope import Scope, Scopes
 
 # For each op, pairs of an input with indices and the input with their table.

@@ -9,9 +9,9 @@ import onnx
 from numpy.typing import NDArray
 from onnx import ModelProto, ValueInfoProto
 
+from onnxlut.analysis.fact import declared
+from onnxlut.analysis.sizes import Dims
 from onnxlut.errors import InputError
-from onnxlut.model.facts import declared
-from onnxlut.model.propagation import Dims
 from onnxlut.model.protos import stored_names, type_name
 
 Array = NDArray[Any]

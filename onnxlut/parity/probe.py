@@ -4,17 +4,18 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.files.weights import Model
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.opset import raise_opset
 from onnxlut.model.protos import opset_of
-from onnxlut.model.scope import ScopeKey
+from onnxlut.model.scope import ScopeKey, Scopes
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Meter, Sample
 from onnxlut.ops.op import Op
 from onnxlut.ops.site import Site
 from onnxlut.parity import taps
 from onnxlut.pipeline.job import Job
+from onnxlut.pipeline.opset import raise_opset
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan
 from onnxlut.runtime.runners import Outputs
@@ -44,7 +45,7 @@ class Probe:
     def build(cls, original: Model, plan: Plan, kind: str) -> "Probe":
         probe, plan = cls(original.copy()), replace(plan, quantization=None)
         if (opset_of(probe.model.proto) or 0) < taps.OLDEST_OPSET:
-            raise_opset(probe.model.proto, taps.OLDEST_OPSET)
+            raise_opset(Facts(Scopes(probe.model.proto)), taps.OLDEST_OPSET)
         run_passes(Job(probe.model, plan, strict_names=False, only_kinds=[kind], observer=probe._tap))
         probe._stream = taps.expose(probe.model.proto, probe._records)
         return probe

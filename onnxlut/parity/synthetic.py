@@ -9,8 +9,8 @@ from statistics import median
 import numpy as np
 from onnx import ModelProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.errors import InputError
-from onnxlut.model.facts import Facts
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scopes
 from onnxlut.parity.caches import Caches

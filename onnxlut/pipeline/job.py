@@ -51,10 +51,7 @@ class Job:
 
     @property
     def survey(self) -> Survey:
-        if self._survey is None:
-            self._survey = Survey(self.model.proto)
+        """Made again when it is first asked for after an edit."""
+        if self._survey is None or self._survey.scopes.stale:
+            self._survey = Survey(self.model, measure=bool(self.plan.shapes))
         return self._survey
-
-    def edited(self) -> None:
-        """A pass calls this once it has changed the graph."""
-        self._survey = None

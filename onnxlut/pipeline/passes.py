@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 
-from onnxlut.model.functions import specialize
 from onnxlut.model.protos import all_nodes, opset_of
 from onnxlut.ops import kinds, ops_of
 from onnxlut.ops.op import Role
 from onnxlut.pipeline import selection, shaping, sites, weights
+from onnxlut.pipeline.functions import specialize
 from onnxlut.pipeline.job import Job
 
 
 def specialize_functions(job: Job) -> None:
     ops = [op for kind in job.plan.kinds for op in ops_of(kind)]
-    if copies := specialize(job.model.proto, lambda node: any(op.suggests(node) for op in ops)):
+    if copies := specialize(job.survey.facts, lambda node: any(op.suggests(node) for op in ops)):
         job.report.notices.append(f"Added {copies} copies of local functions whose calls differ.")
-    job.edited()
 
 
 def decompose_listed_sites(job: Job) -> None:

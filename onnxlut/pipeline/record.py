@@ -7,8 +7,8 @@ from typing import Any
 
 from onnx import ModelProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.errors import InputError
-from onnxlut.model.facts import Facts
 from onnxlut.model.files.text import parse_json
 from onnxlut.model.scope import Scopes
 from onnxlut.ops.site import SiteReport

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.scope import Scopes, node_name
 from onnxlut.ops import kinds
 from onnxlut.ops.hard import find_hard_ops

@@ -3,13 +3,13 @@
 from typing import Any
 
 from onnxlut.model.editor import Editor
-from onnxlut.model.opset import raise_opset
 from onnxlut.model.protos import opset_of
 from onnxlut.ops import lowerings
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.op import Op
 from onnxlut.ops.site import Obstacle, Site, SiteReport
 from onnxlut.pipeline.job import Job
+from onnxlut.pipeline.opset import raise_opset
 
 
 def prepare(job: Job, kind: str) -> None:
@@ -18,8 +18,7 @@ def prepare(job: Job, kind: str) -> None:
         op, backend = _first_lowering(kind, choice)
         needed.append(op.oldest_opset(site, backend))
     if (opset_of(job.model.proto) or 0) < max(needed):
-        raise_opset(job.model.proto, max(needed))
-        job.edited()
+        raise_opset(job.survey.facts, max(needed))
     found = _chosen(job, kind)
     if hidden := [
         site for site, _, choice in found if site.is_decomposed_for(_first_lowering(kind, choice)[1])
@@ -40,7 +39,6 @@ def _decompose(job: Job, kind: str, sites: list[Site]) -> None:
         lowering.replace(site, f, parts.outputs)
         chosen[site.scope.key, parts.inner] = chosen.pop(site.key)
     lowering.editor.commit()
-    job.edited()
 
 
 def replace(job: Job, kind: str) -> None:
@@ -56,7 +54,6 @@ def replace(job: Job, kind: str) -> None:
         else:
             _lower(job, lowering, site, report, choice)
     lowering.editor.commit()
-    job.edited()
 
 
 def _lower(job: Job, lowering: Lowering, site: Site, report: SiteReport, wanted: Choice) -> None:

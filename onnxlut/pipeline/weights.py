@@ -1,9 +1,9 @@
 """The passes that quantize the weights, and account for what stays float."""
 
-from onnxlut.model.opset import raise_opset
 from onnxlut.model.protos import opset_of
 from onnxlut.ops.linear import OLDEST_OPSET
 from onnxlut.pipeline.job import Job
+from onnxlut.pipeline.opset import raise_opset
 from onnxlut.pipeline.selection import note_unmatched
 from onnxlut.quantize import accounting
 from onnxlut.quantize.candidates import is_quantized
@@ -24,8 +24,7 @@ def quantize_weights(job: Job) -> None:
     found = select(model, job.survey, settings, fused)
     note_unmatched(job, {("--keep-float", pattern) for pattern in set(settings.keep_float) - found.matched})
     if found.chosen and (opset_of(model.proto) or 0) < OLDEST_OPSET:
-        raise_opset(model.proto, OLDEST_OPSET)
-        job.edited()
+        raise_opset(job.survey.facts, OLDEST_OPSET)
         found = select(model, job.survey, settings, fused)
     if is_quantized(model.proto):
         job.report.notices.append("Some weights are already quantized, and those are as they were.")
@@ -43,7 +42,6 @@ def quantize_weights(job: Job) -> None:
         job.report.weights_quantized = Replacer(model, job.survey, settings, job.progress).replace(
             found.chosen
         )
-        job.edited()
         model.drop_unused_blobs()
 
 

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 from onnx import helper
 
+from onnxlut.analysis.layouts import is_layout
+from onnxlut.analysis.references import follow
 from onnxlut.model.editor import OUR_PREFIX
 from onnxlut.model.protos import FLOAT_TYPES, op_name
 from onnxlut.model.scope import Scope, ScopeKey, Scopes
-from onnxlut.model.uses import Uses
 from onnxlut.quantize.candidates import is_quantized_op
-from onnxlut.quantize.constants import is_wrapper
 
 LARGE_BYTES = 16 << 10
 _NAMES_SHOWN = 3
-_OURS = "are tables, or the scales, sums and large channels that go with 8-bit weights"
+_OURS = "are tables, or the scales, sums and outlier channels that go with 8-bit weights"
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class FloatConstant:
 
 def float_constants(scopes: Scopes, left: Mapping[tuple[ScopeKey, str], Left]) -> list[FloatConstant]:
     """Those of `LARGE_BYTES` or more, and weights of any size that were left unasked."""
-    uses, found = Uses(scopes), []
+    found = []
     for scope in scopes:
         constants = (node.output[0] for node in scope.nodes if node.op_type == "Constant" and node.output)
         for name in (*scope.initializers, *constants):
@@ -47,15 +47,15 @@ def float_constants(scopes: Scopes, left: Mapping[tuple[ScopeKey, str], Left]) -
             size = math.prod(tensor.dims) * helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
             weight = left.get((scope.key, name))
             if size >= LARGE_BYTES or (weight and not weight.asked):
-                reason = weight.reason if weight else _reason(scope, name, uses)
+                reason = weight.reason if weight else _reason(scope, name, scopes)
                 found.append(FloatConstant(name, scope.label, size, reason))
     return found
 
 
-def _reason(scope: Scope, name: str, uses: Uses) -> str:
+def _reason(scope: Scope, name: str, scopes: Scopes) -> str:
     if name.startswith(OUR_PREFIX):
         return _OURS
-    consumers = [use for use in uses.follow(scope, name, is_wrapper) if not is_wrapper(use.node)]
+    consumers = [use for use in follow(scopes, scope, name, is_layout) if not is_layout(use.node)]
     if not consumers:
         return "are read by no op"
     ops = " and ".join(sorted({op_name(use.node) for use in consumers})[:_NAMES_SHOWN])

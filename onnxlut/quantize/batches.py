@@ -12,9 +12,9 @@ from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
 from onnxlut.quantize.candidates import Candidate
-from onnxlut.quantize.constants import Constant
 from onnxlut.quantize.ort_quantizer import BATCH_ELEMENTS, BATCH_NODES, new_extract, quantize_extract
 from onnxlut.quantize.settings import Quantization
+from onnxlut.quantize.weights import Weight
 
 # The optional inputs that hold a weight's zero point. Some compilers refuse one that is a vector.
 _ZERO_POINTS = {"MatMulInteger": 3, "ConvInteger": 3, "DequantizeLinear": 2, "QAttention": 7}
@@ -118,7 +118,7 @@ class Batch:
             graph.input.append(helper.make_tensor_value_info(self._alias((c.scope, name), name), kind, None))
         return self._aliases[c.scope, name]
 
-    def _add_weight(self, graph: GraphProto, c: Candidate, weight: Constant) -> str:
+    def _add_weight(self, graph: GraphProto, c: Candidate, weight: Weight) -> str:
         """The quantizer changes some weights in place, and gives all consumers the form of the first.
 
         So only products share one here. The others' copies come out equal, and are stored once.

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.files.weights import Model
 from onnxlut.model.marks import read_mark
 from onnxlut.model.protos import MICROSOFT, all_nodes, attribute, attributes, bodies, domain_of, type_name
 from onnxlut.model.scope import Scope, Scopes, node_name
 from onnxlut.ops.site import Obstacle
-from onnxlut.quantize.constants import Constant, Constants
 from onnxlut.quantize.projections import Projection, projection
+from onnxlut.quantize.weights import Weight, WeightFinder
 
 # The inputs that hold weights. The standard Attention has none: ONNX Runtime mistakes it for Microsoft's.
 _WEIGHT_INPUTS = {
@@ -52,7 +52,7 @@ class Candidate:
 
     scope: Scope
     node: NodeProto
-    weights: dict[int, Constant]
+    weights: dict[int, Weight]
     projection: Projection | None = None
     obstacle: str | None = None
     storage_only: bool = False  # The node stays as it is, and reads its 8-bit weights as floats.
@@ -79,7 +79,7 @@ class Candidate:
         return _PRODUCTS.get(self.node.op_type, self.node.op_type)
 
     @property
-    def weight(self) -> Constant:
+    def weight(self) -> Weight:
         return next(iter(self.weights.values()))
 
     @property
@@ -115,7 +115,7 @@ def is_quantized_op(node: NodeProto) -> bool:
 
 
 def find_candidates(model: Model, scopes: Scopes, facts: Facts) -> list[Candidate]:
-    constants, found = Constants(model, facts), []
+    constants, found = WeightFinder(model, facts), []
     for scope in scopes:
         for node in scope.nodes:
             slots = _WEIGHT_INPUTS.get((domain_of(node), node.op_type), ())

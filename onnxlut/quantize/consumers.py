@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.fact import Array
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import scalar
+from onnxlut.analysis.references import Use, follow
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import scalar
-from onnxlut.model.uses import Use, Uses
+from onnxlut.model.scope import Scopes
 from onnxlut.quantize.candidates import Candidate
-from onnxlut.quantize.constants import Array
 
 _MOVES = Flow.MOVE | Flow.JOIN
 _ARITHMETIC = _MOVES | Flow.SCALE | Flow.SHIFT | Flow.MASK | Flow.BOUND
@@ -29,17 +30,17 @@ _MOST_RANKED = 1024
 _MOST_VALUES = 48
 
 
-def not_learned(c: Candidate, uses: Uses, facts: Facts) -> str | None:
+def not_learned(c: Candidate, scopes: Scopes, facts: Facts) -> str | None:
     """The end of "the weights ...", if they should stay float."""
     if c.projection is None and c.node.op_type not in ("Gather", "Conv"):
         return None
-    for scope, node, slot in _consumers(c, uses, _ARITHMETIC, _KEEPING_SMALL_VALUES):
+    for scope, node, slot in _consumers(c, scopes, _ARITHMETIC, _KEEPING_SMALL_VALUES):
         power = scalar(scope, node.input[-1], facts) if node.op_type == "Pow" and slot == 0 else None
         if node.op_type in _SENSITIVE or (power is not None and power < 1):
             return _SENSITIVE.get(node.op_type, _LOGARITHM)
         if node.op_type == "Cast" and flow(node) == Flow.ROUND:
             return _WHOLE
-    direct = [use for use in _consumers(c, uses, _MOVES) if not flow(use.node) & _MOVES]
+    direct = [use for use in _consumers(c, scopes, _MOVES) if not flow(use.node) & _MOVES]
     if direct and all(_squares(use, facts) for use in direct):
         return "give a power spectrum, as a DFT matrix does"
     if c.node.op_type == "Gather" and any(map(_rotates, direct)) and _like_sines(c.weight.load()):
@@ -58,19 +59,19 @@ def _like_sines(table: Array) -> bool:
     return bool(0.99 < peak <= 1 or (0.8 < peak < 2 and np.ptp(table[0]) == 0))
 
 
-def is_ranked(c: Candidate, uses: Uses) -> bool:
+def is_ranked(c: Candidate, scopes: Scopes) -> bool:
     """Whether a few columns compete, so that a small error changes which of them wins."""
     if c.projection is None or c.projection.matrix.dims[1] > _MOST_RANKED:
         return False
-    consumers = _consumers(c, uses, _ARITHMETIC, (*_KEEPING_ORDER, "Neg"))
+    consumers = _consumers(c, scopes, _ARITHMETIC, (*_KEEPING_ORDER, "Neg"))
     return any(node.op_type in ("TopK", "ArgMax", "ArgMin") for _, node, _ in consumers)
 
 
-def _consumers(c: Candidate, uses: Uses, through: Flow, others: tuple[str, ...] = ()) -> Iterator[Use]:
+def _consumers(c: Candidate, scopes: Scopes, through: Flow, others: tuple[str, ...] = ()) -> Iterator[Use]:
     def passes(node: NodeProto) -> bool:
         return bool(flow(node) & through) or node.op_type in others
 
-    consumers = uses.follow(c.scope, c.node.output[0], passes, _MOST_VALUES)
+    consumers = follow(scopes, c.scope, c.node.output[0], passes, _MOST_VALUES)
     return (use for use in consumers if use.node.op_type not in ("Shape", "Size"))
 
 

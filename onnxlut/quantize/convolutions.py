@@ -15,10 +15,10 @@ _LEAST_DEPTH, _LEAST_WIDTH = 64, 32
 _LEAST_CHANNELS = 8
 
 
-def as_products(candidates: list[Candidate]) -> Iterator[tuple[Candidate, Projection]]:
+def as_products(candidates: list[Candidate], norms: set[int]) -> Iterator[tuple[Candidate, Projection]]:
     """With no norm after it, a convolution may be making the output, as a vocoder's do."""
     convolutions = [c for c in candidates if c.node.op_type == "Conv" and not c.obstacle]
-    inner = {node for scope in {c.scope for c in convolutions} for node in before_a_norm(scope)}
+    inner = {node for scope in {c.scope for c in convolutions} for node in before_a_norm(scope, norms)}
     for c in convolutions:
         if id(c.node) in inner and (projection := _projection(c)):
             yield c, projection

@@ -8,13 +8,14 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
+from onnxlut.analysis.fact import Array
 from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
 from onnxlut.ops.linear import OLDEST_OPSET
-from onnxlut.quantize.constants import Array, Constant
 from onnxlut.quantize.ort_quantizer import BATCH_ELEMENTS, BATCH_NODES, new_extract, quantize_extract
 from onnxlut.quantize.settings import Quantization
+from onnxlut.quantize.weights import Weight
 
 # On x86 without VNNI, ONNX Runtime adds two neighbouring products in 16 bits, and saturates.
 # 255 * 128 fits, and two weights that add up to less than 128 round to at most that.
@@ -27,7 +28,7 @@ class Matrix:
     """`values` as it will be stored. The first product that reads it decides the axis of its scales."""
 
     root: Scope
-    values: Constant
+    values: Weight
     name: str
     summed_axes: list[int] = field(default_factory=list)  # Those that products sum over.
     scales: Array = field(default_factory=lambda: np.ones((1, 1), np.float32))  # [1, n], [n, 1] or [1, 1].
@@ -40,7 +41,7 @@ class Matrices:
         self._alike: dict[Hashable, list[Matrix]] = defaultdict(list)
         self.all: list[Matrix] = []
 
-    def add(self, root: Scope, values: Constant, may_transpose: bool) -> tuple[Matrix, bool]:
+    def add(self, root: Scope, values: Weight, may_transpose: bool) -> tuple[Matrix, bool]:
         """The matrix that holds these values, and whether it holds them transposed."""
         key = (root, values.key, may_transpose)
         if key not in self._known:

@@ -4,7 +4,7 @@ They would set each row's range and leave the other channels a few bits, and the
 their own weights. So they go past the 8-bit product, in float.
 
 Each channel's mean square is carried forward from the embeddings, as if channels were independent. That
-is rough, but the large ones stand out by far: norms' gains compound along the residual stream. A wrong
+is rough, but the outliers stand out by far: norms' gains compound along the residual stream. A wrong
 guess costs a little time and no accuracy.
 """
 
@@ -13,11 +13,14 @@ from collections.abc import Sequence
 import numpy as np
 from onnx import NodeProto
 
+from onnxlut.analysis.fact import Array
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.flow import Flow, data_inputs, data_outputs, flow
 from onnxlut.model.protos import optional
-from onnxlut.model.scope import Scope, Scopes
+from onnxlut.model.scope import Scope
+from onnxlut.ops.norm import Norm
 from onnxlut.quantize.candidates import Candidate
-from onnxlut.quantize.constants import Array, Constants
+from onnxlut.quantize.weights import WeightFinder
 
 MOST_CHANNELS = 8
 # Channels are carried if one is this many times the median size. The next largest then cost no more.
@@ -25,32 +28,26 @@ _HUGE = 4
 # A float row takes the bytes of four 8-bit ones, so a narrow layer carries at most one channel in this many.
 _LEAST_SHARE = 32
 _ROWS_SAMPLED = 1024
-# For each norm, how many inputs it adds up, and the inputs that hold its gain and its bias.
-_NORMS = {
-    **dict.fromkeys(("LayerNormalization", "SimplifiedLayerNormalization", "RMSNormalization"), (1, 1, 2)),
-    "SkipLayerNormalization": (2, 2, 3),
-    "SkipSimplifiedLayerNormalization": (2, 2, -1),
-    "EmbedLayerNormalization": (0, 5, 6),
-}
 _ACTIVATIONS = ("Relu", "Gelu", "FastGelu", "BiasGelu", "QuickGelu")
 
 
 class ChannelSizes:
     """The mean squares along each value's last axis, where the weights say something about them."""
 
-    def __init__(self, scopes: Scopes, candidates: Sequence[Candidate], constants: Constants) -> None:
-        self._constants = constants
+    def __init__(self, facts: Facts, candidates: Sequence[Candidate], constants: WeightFinder) -> None:
+        self._find_weight = constants
         self._candidates = {id(c.node): c for c in candidates}
         self._known: dict[tuple[Scope | None, str], Array] = {}
-        for scope in scopes:
+        self._norms = {id(site.node): site for site in Norm().sites(facts) if site.spans_rows}
+        for scope in facts.scopes:
             for node in scope.nodes:
                 with np.errstate(all="ignore"):
                     squares = self._step(scope, node) if node.input and node.output else None
                 if squares is not None and squares.size > 1 and np.isfinite(squares).all():
                     self._known |= {(scope, name): squares for name in data_outputs(node)}
 
-    def large(self, scope: Scope, x: str, depth: int) -> Array:
-        """The indices of the large ones among the `depth` channels of `x`, in order."""
+    def outliers(self, scope: Scope, x: str, depth: int) -> Array:
+        """The indices of the outliers among the `depth` channels of `x`, in order."""
         squares = self._known.get((scope.home(x), x))
         if squares is None or squares.size != depth or squares.max() <= _HUGE**2 * np.median(squares):
             return np.zeros(0, np.int64)
@@ -64,10 +61,10 @@ class ChannelSizes:
                 return self._projected(c)
             if op == "Gather":
                 return self._of(scope, node.input[0])
-        if op in _NORMS:
-            terms, *slots = _NORMS[op]
-            gain, bias = (self._of(scope, optional(node.input, 8)[slot]) for slot in slots)
-            x = _combined(np.add, [self._of(scope, name) for name in node.input[:terms]])
+        if norm := self._norms.get(id(node)):
+            gain, bias = self._of(scope, norm.gain), self._of(scope, norm.bias)
+            terms = [] if norm.norm == "embedding" else [norm.source, *norm.addends]
+            x = _combined(np.add, [self._of(scope, name) for name in terms])
             return _combined(np.add, [_combined(np.multiply, [_normalised(x), gain]), bias])
         if op == "MatMul" and len(node.input) == 2:  # Attention mixes rows of V, and keeps its channels.
             return self._known.get((scope.home(node.input[1]), node.input[1]))
@@ -78,8 +75,6 @@ class ChannelSizes:
         operands = [self._of(scope, name) for name in data_inputs(node)]
         if op == "Div" and len(operands) == 2 and operands[1] is not None:
             return _combined(np.multiply, [operands[0], 1 / operands[1]])
-        if op == "Div":  # By something that is worked out for each row, as in a norm.
-            return _normalised(operands[0])
         return _combined(np.add if flow(node) == Flow.SHIFT else np.multiply, operands)
 
     def _projected(self, c: Candidate) -> Array | None:
@@ -90,7 +85,7 @@ class ChannelSizes:
         return _combined(np.add, [squares, self._of(c.scope, optional(c.node.input, 3)[2])])
 
     def _of(self, scope: Scope, name: str) -> Array | None:
-        if constant := self._constants(scope, name) if name else None:
+        if constant := self._find_weight(scope, name) if name else None:
             rows = constant.load().reshape(-1, constant.dims[-1] if constant.dims else 1)
             sample = rows[:: -(-len(rows) // _ROWS_SAMPLED)].astype(np.float64)
             return np.asarray(np.square(sample).mean(0))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import attribute, attributes, optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import Obstacle
-from onnxlut.quantize.constants import Constant
+from onnxlut.quantize.weights import Weight
 
 _ACTIVATIONS = ("Relu", "LeakyRelu", "Elu", "Selu", "Sigmoid", "HardSigmoid", "Tanh", "Softplus", "Softsign")
 _ELLIPSIS = "."
@@ -23,14 +23,14 @@ class Projection:
     """The node's result is `after(before(x) @ matrix)`."""
 
     x: str
-    matrix: Constant
+    matrix: Weight
     before: Callable[[Fragment, str], str] = lambda f, x: x
     after: Callable[[Fragment, str], str] = lambda f, y: y
     keeps_channels: bool = True  # Whether the last axis of `x` is the one that is summed.
     multiply: Callable[[Fragment, str, str], str] = lambda f, x, matrix: f.op("MatMul", x, matrix)
 
 
-def projection(scope: Scope, node: NodeProto, slot: int, weight: Constant, facts: Facts) -> Projection:
+def projection(scope: Scope, node: NodeProto, slot: int, weight: Weight, facts: Facts) -> Projection:
     """`weight` is input `slot`. An `Obstacle` ends the sentence "the weights ..."."""
     if node.op_type == "Einsum":
         return _einsum(scope, node, slot, weight, facts)
@@ -64,7 +64,7 @@ def _scaled(f: Fragment, x: str, factor: float) -> str:
     return x if factor == 1 else f.op("Mul", x, f.constant(factor, TensorProto.FLOAT))
 
 
-def _einsum(scope: Scope, node: NodeProto, slot: int, weight: Constant, facts: Facts) -> Projection:
+def _einsum(scope: Scope, node: NodeProto, slot: int, weight: Weight, facts: Facts) -> Projection:
     x = node.input[1 - slot]
     xs, ws, ys = _labels(attribute(node, "equation", b"").decode(errors="replace"), slot)
     if _ELLIPSIS in xs and (rank := facts(scope, x).rank) is not None and rank < 32:

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 
-import numpy as np
-from onnx import NodeProto, TensorProto, helper
+from onnx import NodeProto, TensorProto
 
+from onnxlut.analysis.fact import Array
 from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.marks import Mark, write_marks
-from onnxlut.model.protos import attribute, is_op, op_name
+from onnxlut.model.protos import attribute, is_op, op_name, with_inputs
+from onnxlut.model.scope import node_name
 from onnxlut.ops.linear.site import Weights
 from onnxlut.ops.site import INFIX
 from onnxlut.ops.survey import Survey
 from onnxlut.quantize.batches import Batch, batches
 from onnxlut.quantize.candidates import Candidate
-from onnxlut.quantize.constants import Array, Constants
 from onnxlut.quantize.matrices import Matrices, Matrix
 from onnxlut.quantize.outlier_channels import ChannelSizes
 from onnxlut.quantize.settings import Quantization
+from onnxlut.quantize.weights import WeightFinder
 
 KIND = "weights"
 
@@ -30,7 +31,8 @@ class Replacer:
         self, model: Model, survey: Survey, settings: Quantization, progress: Callable[[str], None]
     ) -> None:
         self._model, self._settings, self._progress = model, settings, progress
-        self._editor, self._constants = Editor(survey.scopes), Constants(model, survey.facts)
+        self._facts = survey.facts
+        self._editor, self._find_weight = Editor(survey.scopes), WeightFinder(model, survey.facts)
 
     def replace(self, chosen: list[Candidate]) -> int:
         """Returns how many weights were quantized."""
@@ -49,7 +51,7 @@ class Replacer:
             matrix, transposed = places[c] = matrices.add(c.scope.root, values, c.projection is not None)
             matrix.summed_axes += [int(transposed)] if c.projection else []
         matrices.quantize(self._progress)
-        sizes = ChannelSizes(self._editor.scopes, chosen, self._constants)
+        sizes = ChannelSizes(self._facts, chosen, self._find_weight)
         for c in chosen:
             f = self._fragment(c)
             if c.projection:
@@ -68,7 +70,7 @@ class Replacer:
         scales = matrix.scales.T if transposed else matrix.scales
         scales_name = self._store(c, scales[0] if len(scales) == 1 else scales, f"{matrix.name}_scales")
         carried = []
-        channels = sizes.large(c.scope, p.x, p.matrix.dims[0])
+        channels = sizes.outliers(c.scope, p.x, p.matrix.dims[0])
         if p.keeps_channels and channels.size:
             rows = self._store(c, p.matrix.load()[channels], f"{matrix.name}_rows")
             carried = [self._store(c, channels[:, None], f"{matrix.name}_channels"), rows]
@@ -84,10 +86,8 @@ class Replacer:
     def _in_storage_only(self, f: Fragment, c: Candidate, matrix: Matrix) -> None:
         """The runtime turns the weights back into floats when it loads the model."""
         scales = self._store(c, matrix.scales, f"{matrix.name}_scales")
-        node = NodeProto()
-        node.CopyFrom(c.node)
-        node.input[1] = f.op("Mul", f.cast(matrix.name, TensorProto.FLOAT), scales)
-        nodes = f.finish({node.input[1]: node.input[1]})
+        floats = f.op("Mul", f.cast(matrix.name, TensorProto.FLOAT), scales)
+        nodes, node = f.nodes_for(floats), with_inputs(c.node, [c.node.input[0], floats, *c.node.input[2:]])
         write_marks(nodes, Mark(KIND, c.name))
         self._editor.replace(c.scope, c.node, [*nodes, node])
 
@@ -117,11 +117,11 @@ class Replacer:
         sources = {source for c in chosen for weight in c.weights.values() for source in weight.sources}
         for scope in self._editor.scopes:
             for node in (node for node in scope.nodes if is_op(node, "Shape") and node.input):
-                constant = self._constants(scope, node.input[0])
+                constant = self._find_weight(scope, node.input[0])
                 if constant and constant.sources.keys() <= sources:
-                    dims = constant.dims[attribute(node, "start", 0) : attribute(node, "end")]
-                    shape = self._editor.constant(scope, np.array(dims, np.int64), "shape")
-                    self._editor.replace(scope, node, [helper.make_node("Identity", [shape], node.output)])
+                    shape = self._facts(scope, node.output[0]).ints or ()
+                    f = Fragment(self._editor, scope, node_name(node))
+                    self._editor.replace(scope, node, f.finish({node.output[0]: f.ints(*shape)}))
 
     def _fragment(self, c: Candidate) -> Fragment:
         return Fragment(self._editor, c.scope, c.name + INFIX)

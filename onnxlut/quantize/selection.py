@@ -4,15 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from onnxlut.analysis.layouts import is_layout
+from onnxlut.analysis.references import follow
 from onnxlut.model.files.weights import Model
 from onnxlut.model.protos import matches
-from onnxlut.model.uses import Uses
+from onnxlut.model.scope import Scopes
 from onnxlut.ops.survey import Survey
 from onnxlut.quantize.candidates import Candidate, find_candidates, is_quantized
-from onnxlut.quantize.constants import is_wrapper
 from onnxlut.quantize.consumers import is_ranked, not_learned
 from onnxlut.quantize.convolutions import as_products
-from onnxlut.quantize.first_and_last import first_and_last_layers
+from onnxlut.quantize.first_and_last import first_and_last_layers, norm_nodes
 from onnxlut.quantize.projections import NOT_A_MATRIX
 from onnxlut.quantize.settings import Quantization
 
@@ -31,12 +32,13 @@ class Selection:
 
 
 def select(model: Model, survey: Survey, settings: Quantization, fused: bool = False) -> Selection:
-    selection, uses = Selection(), Uses(survey.scopes)
+    selection, scopes = Selection(), survey.scopes
     wanted = {*settings.op_types, *(["Gemm"] if "MatMul" in settings.op_types else [])}
     candidates = find_candidates(model, survey.scopes, survey.facts)
-    ends = first_and_last_layers(candidates) if settings.float_ends else set()
+    norms = norm_nodes(survey.facts)
+    outermost = first_and_last_layers(candidates, norms) if settings.float_ends else set()
     if fused and settings.takes_convolutions:
-        for c, projection in as_products(candidates):
+        for c, projection in as_products(candidates, norms):
             c.projection = projection
     none_in_old_plan = not settings.hidden_weights and is_quantized(model.proto)
     for c in candidates:
@@ -49,17 +51,17 @@ def select(model: Model, survey: Survey, settings: Quantization, fused: bool = F
             )
         elif none_in_old_plan or (c.hidden and not settings.hidden_weights):
             reason = "were not quantized when this plan was made (its hidden_weights is not true)"
-        elif c in ends:
+        elif c in outermost:
             reason = f"are small, and in the first or last layers {_ANYWAY}"
-        elif settings.float_ends and is_ranked(c, uses):
+        elif settings.float_ends and is_ranked(c, scopes):
             reason = f"give scores that are ranked, as a router's are {_ANYWAY}"
         else:
-            reason = _obstacle(c, settings) or not_learned(c, uses, survey.facts) or _mask_obstacle(c) or ""
+            reason = _obstacle(c, settings) or not_learned(c, scopes, survey.facts) or _mask_obstacle(c) or ""
         if reason:
             selection.left[c] = reason
         else:
             selection.chosen.append(c)
-    _leave_pointless_gathers(selection, uses)
+    _leave_pointless_gathers(selection, scopes)
     return selection
 
 
@@ -80,11 +82,11 @@ def _mask_obstacle(c: Candidate) -> str | None:
     return None
 
 
-def _leave_pointless_gathers(selection: Selection, uses: Uses) -> None:
+def _leave_pointless_gathers(selection: Selection, scopes: Scopes) -> None:
     """Where the float table stays for another consumer, an 8-bit copy would only add bytes and error."""
     quantized = {id(c.node) for c in selection.chosen}
     for c in [c for c in selection.chosen if c.node.op_type == "Gather"]:
-        consumers = (use.node for source in c.weight.sources for use in uses.follow(*source, is_wrapper))
-        if any(id(n) not in quantized and not is_wrapper(n) and n.op_type != "Shape" for n in consumers):
+        consumers = (use.node for source in c.weight.sources for use in follow(scopes, *source, is_layout))
+        if any(id(n) not in quantized and not is_layout(n) and n.op_type != "Shape" for n in consumers):
             selection.chosen.remove(c)
             selection.left[c] = "are a table that another op reads in float"

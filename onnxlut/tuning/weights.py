@@ -37,9 +37,7 @@ def find_units(original: Model, plan: Plan) -> list[WeightSensitivity]:
     # Decomposed attention has weights too.
     model = run_passes(Job(original.copy(), replace(plan, quantization=None), only_kinds=())).model
     units: dict[object, WeightSensitivity] = {}
-    for candidate in select(
-        model, Survey(model.proto), plan.quantization, plan.default.backend == "fused"
-    ).chosen:
+    for candidate in select(model, Survey(model), plan.quantization, plan.default.backend == "fused").chosen:
         weights = list(candidate.weights.values())
         unit = WeightSensitivity([], 3 * sum(weight.elements for weight in weights))
         unit = units.setdefault(frozenset(weights[0].sources), unit)

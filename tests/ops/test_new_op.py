@@ -9,7 +9,7 @@ from onnx import TensorProto
 
 import onnxlut
 from onnxlut import ops
-from onnxlut.model.matching import match, op
+from onnxlut.analysis.matching import match, op
 from onnxlut.ops.op import Op, Role
 from onnxlut.ops.site import Site
 from tests.support import normal, op_types, run, untyped

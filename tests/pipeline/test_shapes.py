@@ -5,7 +5,7 @@ import onnx
 import pytest
 
 import onnxlut
-from onnxlut.model.facts import declared
+from onnxlut.analysis.fact import declared
 from onnxlut.model.protos import bodies
 from onnxlut.parity.synthetic import synthetic_feeds
 from tests.support import assert_refused, cli, normal, op_types, parse, rewritten, run, session

@@ -4,9 +4,9 @@ import math
 
 from onnx import NodeProto
 
-from onnxlut.model import matching
-from onnxlut.model.facts import Facts
-from onnxlut.model.matching import Near, Pattern, either, op
+from onnxlut.analysis import matching
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import Near, Pattern, either, op
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.activation.site import ActivationSite

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.softmax import Method, make_method
-from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.protos import attributes
 from onnxlut.model.scope import Scopes
 from onnxlut.ops.attention import fused, group_query, microsoft, standard
 from onnxlut.ops.attention.block import match_block
@@ -51,7 +50,7 @@ class Attention(Softmax):
     def exact(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> str:
         block = match_block(site, facts)
         mixing = block.chain.mixing.node
-        y = f.op(mixing.op_type, *mixing.input, domain=mixing.domain or None, **attributes(mixing))
+        y = f.copy(mixing)[0]
         return y if block.last is mixing else f.transpose(y, *block.y_perm or ())
 
     def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
-from onnxlut.model.matching import MOST_NODES, producer
-from onnxlut.model.propagation import Fact
+from onnxlut.analysis.fact import Fact
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import MOST_NODES, producer
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention import regrouping

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import source
 from onnxlut.model.flow import Flow
-from onnxlut.model.matching import source
 from onnxlut.model.protos import is_op
 from onnxlut.ops.attention.operand import Tracer
 from onnxlut.ops.attention.products import Product, read_product

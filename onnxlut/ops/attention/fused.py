@@ -5,8 +5,8 @@ from typing import Any
 
 from onnx import TensorProto
 
+from onnxlut.analysis.fact import value_info
 from onnxlut.arithmetic.softmax import Method
-from onnxlut.model.facts import value_info
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import OUR_DOMAIN, attribute
 from onnxlut.ops.attention.block import Block, Step

@@ -5,8 +5,8 @@ Attention's rotary embeddings are those of its CUDA kernel, the only one that ha
 
 from onnx import NodeProto, TensorProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.softmax.primitives import FLOAT_MAX
-from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import MICROSOFT, attribute, is_op, optional
 from onnxlut.model.scope import Scope

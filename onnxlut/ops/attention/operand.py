@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import ANY, match, op, producer, scalar
+from onnxlut.analysis.shapes import axes_of
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import ANY, match, op, producer, scalar
-from onnxlut.model.propagation import axes_of
 from onnxlut.model.protos import attribute, optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.products import Factor
@@ -128,7 +128,7 @@ class Tracer:
         if found is None:
             return None
         unsqueeze = found.nodes["unsqueeze"]
-        inputs = [self._facts(self._scope, name) for name in unsqueeze.input]
+        inputs = self._facts.inputs(self._scope, unsqueeze)
         before, copies = inputs[0], self._facts(self._scope, reshape.input[0])
         after = self._facts(self._scope, reshape.output[0])
         if (before.rank, copies.rank, after.rank) != (4, 5, 4) or axes_of(unsqueeze, inputs) not in (

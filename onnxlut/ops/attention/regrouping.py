@@ -1,11 +1,13 @@
 """Reshapes of the scores and weights. Many models join batch and heads, and split them for a mask."""
 
-from onnxlut.model.facts import Facts
-from onnxlut.model.propagation import Fact
+from onnx import NodeProto
+
+from onnxlut.analysis.fact import Fact
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.sizes import Dims
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.chain import Chain
 from onnxlut.ops.attention.products import Factor
-from onnxlut.ops.attention.sizes import ONE, Shape, Sizes
 from onnxlut.ops.site import Obstacle
 
 MAX_RANK = 5
@@ -18,8 +20,7 @@ def frames(scope: Scope, facts: Facts, chain: Chain) -> list[Fact]:
     found = [facts(scope, node.output[0]) for node in (product.node, *reshapes)]
     if not reshapes:
         return found
-    sizes = Sizes(scope, facts)
-    q, k, v = (_shape(sizes, factor) for factor in (product.left, product.right, mixing.right))
+    q, k, v = (_shape(scope, facts, factor) for factor in (product.left, product.right, mixing.right))
     ranks = [fact.rank or 0 for fact in found]
     fits = all(2 <= rank <= MAX_RANK for rank in ranks) and scope.opset >= 11
     fits = fits and len(q) == len(k) == ranks[0] and len(v) == ranks[-1]
@@ -27,20 +28,19 @@ def frames(scope: Scope, facts: Facts, chain: Chain) -> list[Fact]:
     fits = (
         fits and all(len(node.input) == 2 for node in reshapes) and _ranks_hold(scope, facts, chain, ranks[0])
     )
-    if not (fits and (_rows_stay(sizes, [*q[:-1], k[-1]], chain) or _rows_look_kept(found, chain))):
+    if not (fits and (_rows_stay(scope, facts, reshapes) or _rows_look_kept(found, chain))):
         raise Obstacle("its scores are reshaped in a way that cannot be followed")
     return found
 
 
-def _shape(sizes: Sizes, factor: Factor) -> Shape:
-    shape = [*(sizes.shape(factor.name) or ()), *[ONE] * factor.added]
-    return [shape[axis] for axis in factor.perm] if factor.perm and len(factor.perm) == len(shape) else shape
+def _shape(scope: Scope, facts: Facts, factor: Factor) -> Dims:
+    shape = (facts(scope, factor.name).dims or ()) + (1,) * factor.added
+    fits = factor.perm and len(factor.perm) == len(shape)
+    return tuple(shape[axis] for axis in factor.perm or ()) if fits else shape
 
 
-def _none_broadcasts(shapes: list[Shape]) -> bool:
-    return all(
-        set(sizes) == {ONE} or ONE not in sizes for sizes in zip(*(s[:-2] for s in shapes), strict=True)
-    )
+def _none_broadcasts(shapes: list[Dims]) -> bool:
+    return all(set(sizes) == {1} or 1 not in sizes for sizes in zip(*(s[:-2] for s in shapes), strict=True))
 
 
 def _ranks_hold(scope: Scope, facts: Facts, chain: Chain, rank: int | None) -> bool:
@@ -54,16 +54,9 @@ def _ranks_hold(scope: Scope, facts: Facts, chain: Chain, rank: int | None) -> b
     return True
 
 
-def _rows_stay(sizes: Sizes, shape: Shape, chain: Chain) -> bool:
-    sizes.shapes[chain.product.node.output[0]] = shape
-    for node in chain.nodes:
-        if node.op_type == "Reshape":
-            new = sizes.reshaped(shape, node.input[1])
-            if new is None or new[-2:] != shape[-2:]:
-                return False
-            shape = new
-        sizes.shapes[node.output[0]] = shape
-    return True
+def _rows_stay(scope: Scope, facts: Facts, reshapes: list[NodeProto]) -> bool:
+    rows = [[(facts(scope, name).dims or ())[-2:] for name in (n.input[0], n.output[0])] for n in reshapes]
+    return all(before == after != () for before, after in rows)
 
 
 def _rows_look_kept(found: list[Fact], chain: Chain) -> bool:

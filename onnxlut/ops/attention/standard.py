@@ -4,7 +4,7 @@ import math
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import attribute, is_op, optional
 from onnxlut.model.scope import Scope

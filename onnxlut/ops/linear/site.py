@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import either, match, op
 from onnxlut.model.files.weights import Model
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.marks import read_mark
-from onnxlut.model.matching import either, match, op
 from onnxlut.model.protos import attributes, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.linear.convolution import Window

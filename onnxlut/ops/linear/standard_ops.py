@@ -63,4 +63,4 @@ def _rows(lowering: Lowering, site: LinearSite, factors: Floats) -> tuple[Rows, 
     if (factors != 1).any():
         x = f.op("Mul", x, lowering.store(site, factors, f"{site.name}_factors"))
     rows = lowering.shared[key] = quantize_rows(f, x, lowering.tables)
-    return rows, f.finish({name: name for name in astuple(rows)})
+    return rows, f.nodes_for(*astuple(rows))

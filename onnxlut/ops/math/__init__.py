@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.protos import domain_of, op_name, optional
 from onnxlut.model.scope import Scope
-from onnxlut.ops.constants import Constants, element_type
 from onnxlut.ops.floats import FloatEmitter, FloatOp, Results
 from onnxlut.ops.hard import is_hard, is_shape_arithmetic
 from onnxlut.ops.lowering import Choice, Lowering
@@ -40,9 +39,9 @@ class Math(FloatOp[Site]):
         return (domain_of(node), node.op_type) in _RULES
 
     def compute(self, e: FloatEmitter, site: Site, lowering: Lowering) -> Results:
-        node = HardNode(e, lowering.facts, Constants(lowering.model, lowering.facts))
+        node = HardNode(e, lowering.facts)
         if len(site.node.output) == 1 and (value := node.constant(site.output)) is not None:
-            return {site.output: e.f.constant(value, element_type(value), "folded")}
+            return {site.output: e.f.constant(value, e.fact(site.output).element_type or 0, "folded")}
         if site.node.op_type == "MatMulNBits":
             lowering.notice(quantizers.FLOAT_ACTIVATIONS)
         if node.is_integral:

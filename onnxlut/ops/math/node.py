@@ -6,12 +6,11 @@ from typing import Any
 from numpy.typing import NDArray
 from onnx import NodeProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.floats.real import Real
-from onnxlut.model.facts import Facts
 from onnxlut.model.flow import Flow, flow
 from onnxlut.model.marks import read_mark
 from onnxlut.model.protos import FLOAT_TYPES, OUR_DOMAIN, attribute, domain_of, is_op, optional, subgraphs
-from onnxlut.ops.constants import Constants
 from onnxlut.ops.floats import FloatEmitter, described
 from onnxlut.ops.site import INFER_SHAPES, Obstacle
 
@@ -27,8 +26,8 @@ _MOST_CONSUMERS = 256
 
 
 class HardNode:
-    def __init__(self, e: FloatEmitter, facts: Facts, constants: Constants) -> None:
-        self.e, self.f, self.site, self._facts, self._constants = e, e.f, e.site, facts, constants
+    def __init__(self, e: FloatEmitter, facts: Facts) -> None:
+        self.e, self.f, self.site, self._facts = e, e.f, e.site, facts
         self.proto: NodeProto = e.site.node
         self.output = e.site.output
 
@@ -39,7 +38,7 @@ class HardNode:
         return attribute(self.proto, name, default)
 
     def constant(self, name: str) -> NDArray[Any] | None:
-        return self._constants.value(self.site.scope, name)
+        return self._facts.value(self.site.scope, name)
 
     @cached_property
     def element_type(self) -> int | None:

@@ -5,11 +5,11 @@ Other spellings, such as an L2 norm's, lose their hard ops one at a time in `ops
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model import matching
-from onnxlut.model.facts import Facts
+from onnxlut.analysis import matching
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import either, op
+from onnxlut.analysis.shapes import axes_of
 from onnxlut.model.flow import Flow
-from onnxlut.model.matching import either, op
-from onnxlut.model.propagation import axes_of
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.floats import described
@@ -46,7 +46,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> NormSite | None:
 
 def _axes(scope: Scope, mean: NodeProto, facts: Facts) -> tuple[int, ...]:
     """Counted from the end where the rank allows. Empty unless they are constant and kept."""
-    inputs = [facts(scope, name) for name in mean.input]
+    inputs = facts.inputs(scope, mean)
     axes = (axes_of(mean, inputs) or []) if attribute(mean, "keepdims", 1) else []
     return tuple(sorted(axis if axis < 0 else axis - (inputs[0].rank or 0) for axis in axes))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.protos import MICROSOFT, attribute, domain_of, op_name, optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.floats import described

@@ -23,3 +23,8 @@ class NormSite(Site):
     mean_output: str = ""
     inverse_output: str = ""
     sum_output: str = ""
+
+    @property
+    def spans_rows(self) -> bool:
+        """Whether it is a transformer's kind of norm, over the channels of each token."""
+        return self.norm in ("layer", "rms", "embedding")

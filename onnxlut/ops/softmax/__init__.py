@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from onnx import NodeProto, TensorProto, helper
+from onnx import NodeProto, TensorProto
 
+from onnxlut.analysis.fact import Fact, value_info
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.softmax import make_method
-from onnxlut.model.facts import Facts, value_info
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.propagation import Fact
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scopes, node_name
 from onnxlut.ops.casts import from_float32, to_float32
@@ -67,7 +67,7 @@ class Softmax(Op[SoftmaxSite]):
             y = custom_op.lower(f, x, site, method)
         lowering.replace(site, f, {site.output: from_float32(f, y, site.result_type)})
         if guard := nan_guard(site.scope, site.output, lowering.facts):
-            editor.replace(site.scope, guard, [helper.make_node("Identity", [site.output], guard.output)])
+            editor.replace(site.scope, guard, lowering.fragment(site).finish({guard.output[0]: site.output}))
         # Inference cannot see through what we built, and optimizers downstream want the shape.
         editor.declare(site.scope, value_info(site.output, Fact(site.result_type, site.dims)))
         self._account_for(lowering, site, choice)

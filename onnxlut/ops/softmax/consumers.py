@@ -10,14 +10,14 @@ from weakref import WeakKeyDictionary
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import match, op
+from onnxlut.analysis.references import ValueRef, crossings, plain_consumers
 from onnxlut.model.flow import data_outputs
-from onnxlut.model.matching import match, op
-from onnxlut.model.places import Place, crossings, plain_consumers
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import Obstacle, Site
-from onnxlut.ops.softmax.derived import Derived, Reading, Stage
+from onnxlut.ops.softmax.dataflow import FlowState, Reading, Stage
 from onnxlut.ops.softmax.rows import Rows
 
 LOGARITHM = (
@@ -39,7 +39,7 @@ _STEEP = ("Log", "ReduceLogSum", "Asin", "Acos", "Atanh")
 _HALVES = (TensorProto.FLOAT16, TensorProto.BFLOAT16)
 # Values from which a walk met no obstacle, ranking or comparison, whatever softmax it started from.
 # Without this each softmax would walk the whole residual stream after it.
-_HARMLESS: WeakKeyDictionary[Facts, set[tuple[Place, Derived]]] = WeakKeyDictionary()
+_HARMLESS: WeakKeyDictionary[Facts, set[tuple[ValueRef, FlowState]]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -54,32 +54,32 @@ def find_consumers(site: Site, facts: Facts) -> Consumers:
     """Raises an `Obstacle` where something would be misled by the tables."""
     rows = Rows.of_softmax(site.axis, site.flatten, None if site.dims is None else len(site.dims))
     narrowed = site.result_type in _HALVES and site.result_type != site.element_type
-    first = Place(site.scope, site.output), Derived(rows=rows, ordered=not narrowed, unshifted=True)
+    first = ValueRef(site.scope, site.output), FlowState(rows=rows, ordered=not narrowed, unshifted=True)
     found, queue, seen = Consumers(), [first], {first}
     compared: dict[tuple[int, object], str] = {}
     harmless = _HARMLESS.setdefault(facts, set())
-    for place, value in queue:
-        if (place, value) in harmless:
+    for ref, value in queue:
+        if (ref, value) in harmless:
             continue
         if len(seen) > MOST_STEPS:
             raise Obstacle(f"over {MOST_STEPS:,} values depend on it directly, too many to check")
         if value.ordered:
-            found.ordered.add((place.scope.home(place.name), place.name))
+            found.ordered.add((ref.scope.home(ref.name), ref.name))
         if found.rankings and len(found.ordered) > MOST_ORDERED:
             raise Obstacle(f"it is ranked, and moved about by over {MOST_ORDERED} nodes, too many to follow")
-        steps = list(_across(place, value, facts))
-        for node in plain_consumers(place, facts):
-            reading = Reading(place, place.bound(node), value, facts)
+        steps = list(_across(ref, value, facts))
+        for node in plain_consumers(ref, facts.scopes):
+            reading = Reading(ref, ref.bound(node), value, facts)
             _refuse_magnifying(reading)
             if value.stage < Stage.MIXED and _ranks(reading):
-                found.rankings[id(node)] = place.scope, node
+                found.rankings[id(node)] = ref.scope, node
             # A comparison of two of its own values is a ranking, as in `p == max(p)`.
             may_rank = value.stage < Stage.MIXED and node.op_type in _COMPARISONS
-            if may_rank and compared.setdefault((id(node), place.calls), place.name) != place.name:
+            if may_rank and compared.setdefault((id(node), ref.calls), ref.name) != ref.name:
                 raise _ties(node)
             if result := reading.result():
                 outputs = data_outputs(node)[: 1 if node.op_type in ("TopK", "MaxPool") else None]
-                steps += [(place.beside(name), result) for name in outputs]
+                steps += [(ref.beside(name), result) for name in outputs]
         queue += [step for step in dict.fromkeys(steps) if step not in seen]
         seen.update(steps)
     least = Stage.MIXED if found.rankings or compared else Stage.PURE  # Nothing ranks a mixed value.
@@ -87,17 +87,17 @@ def find_consumers(site: Site, facts: Facts) -> Consumers:
     return found
 
 
-def _across(place: Place, value: Derived, facts: Facts) -> Iterator[tuple[Place, Derived]]:
-    for crossing in crossings(place, facts):
-        inner = crossing.place.scope
+def _across(ref: ValueRef, value: FlowState, facts: Facts) -> Iterator[tuple[ValueRef, FlowState]]:
+    for crossing in crossings(ref, facts.scopes):
+        inner = crossing.ref.scope
         if crossing.looped:
-            yield crossing.place, Derived(value.stage, large=value.large)
-        elif inner.parent is place.scope:
+            yield crossing.ref, FlowState(value.stage, large=value.large)
+        elif inner.parent is ref.scope:
             # A subgraph's own names may hide the scores.
-            hides = any(place.scope.home(name) for name in (*inner.inputs, *inner.initializers))
-            yield crossing.place, replace(value, ordered=value.ordered and not hides)
+            hides = any(ref.scope.home(name) for name in (*inner.inputs, *inner.initializers))
+            yield crossing.ref, replace(value, ordered=value.ordered and not hides)
         else:  # Another call or branch may give other values there.
-            yield crossing.place, replace(value, unshifted=False)
+            yield crossing.ref, replace(value, unshifted=False)
 
 
 def _refuse_magnifying(reading: Reading) -> None:
@@ -150,7 +150,7 @@ def _ranks(reading: Reading) -> bool:
     if not is_op(node, *_RANKINGS) or not reading.is_input(0):
         return False
     axes = reading.axes() or ()
-    if node.op_type == "Hardmax" and reading.place.scope.opset < 13:
+    if node.op_type == "Hardmax" and reading.ref.scope.opset < 13:
         whole = Rows.of_softmax(attribute(node, "axis", 1), True, value.rows.rank)
         axes = list(whole.axes)
     if not (value.ordered and value.rows.hold(axes)):

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from onnx import NodeProto
 
-from onnxlut.model import matching
-from onnxlut.model.facts import Facts
+from onnxlut.analysis import matching
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import ANY, either, op
+from onnxlut.analysis.shapes import axes_of
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import ANY, either, op
-from onnxlut.model.propagation import axes_of
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import DECOMPOSED, Obstacle
@@ -131,7 +131,7 @@ class _Matcher:
 
     def _axes(self, node: NodeProto, rank: int | None) -> list[int] | None:
         """Sorted, and counted from the end where the rank is known."""
-        axes = axes_of(node, [self._facts(self._scope, name) for name in node.input])
+        axes = axes_of(node, self._facts.inputs(self._scope, node))
         return None if axes is None else sorted({a - rank if rank and a >= 0 else a for a in axes})
 
     def _lines_up(self, node: NodeProto, axes: list[int], chain: list[NodeProto]) -> bool | None:

@@ -2,9 +2,9 @@
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import nearest
 from onnxlut.model.flow import Flow
-from onnxlut.model.matching import nearest
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import DECOMPOSED, Obstacle

@@ -2,7 +2,7 @@
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.protos import MICROSOFT, OUR_DOMAIN, attribute, domain_of, op_name
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import EXPORT_UNFUSED, Obstacle

@@ -2,9 +2,9 @@
 
 from onnx import NodeProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.errors import InputError
-from onnxlut.model.facts import Facts
-from onnxlut.model.protos import attribute, is_op
+from onnxlut.model.protos import attribute, is_op, is_unbound
 from onnxlut.model.scope import Scope, node_name
 from onnxlut.ops.site import Obstacle
 from onnxlut.ops.softmax.site import SoftmaxSite, described
@@ -15,7 +15,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
         return None
     if len(node.input) != 1 or len(node.output) != 1 or not (node.input[0] and node.output[0]):
         raise InputError(f"Softmax {node_name(node)!r} is malformed: it needs one input and one output")
-    if any(entry.ref_attr_name for entry in node.attribute):
+    if is_unbound(node):
         obstacle = Obstacle("it is in a function that nothing calls", "remove the function")
         return SoftmaxSite(scope, node, "Softmax", obstacle=obstacle)
     flatten = scope.opset < 13

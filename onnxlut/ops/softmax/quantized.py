@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import MICROSOFT, attribute, is_op, op_name, optional
 from onnxlut.model.scope import Scope

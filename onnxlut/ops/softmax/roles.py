@@ -2,8 +2,8 @@
 
 from onnx import NodeProto
 
+from onnxlut.analysis.matching import downstream, source, upstream
 from onnxlut.model.flow import Flow, flow
-from onnxlut.model.matching import downstream, source, upstream
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import Site
 

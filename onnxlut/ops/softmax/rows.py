@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 from onnx import NodeProto
 
-from onnxlut.model.propagation import Dims, Fact, axes_of
+from onnxlut.analysis.fact import Fact
+from onnxlut.analysis.shapes import axes_of
+from onnxlut.analysis.sizes import Dims
 from onnxlut.model.protos import attribute
 
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field, replace
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.softmax.primitives import MAX_ROW_LENGTH
-from onnxlut.model.facts import Facts
 from onnxlut.ops.site import DECOMPOSED, INFER_SHAPES, Obstacle, Site, SiteReport
 from onnxlut.ops.softmax.consumers import Consumers, find_consumers
 from onnxlut.ops.softmax.roles import role

@@ -7,10 +7,10 @@ import onnx.inliner
 
 from onnxlut.errors import InputError
 from onnxlut.model.editor import Editor
-from onnxlut.model.protos import is_op
-from onnxlut.ops.constants import stored_value
+from onnxlut.model.protos import is_op, with_inputs
 from onnxlut.pipeline.job import Job
-from onnxlut.pipeline.shaping.folding import fold
+from onnxlut.pipeline.shaping.branches import inline_taken_branches
+from onnxlut.pipeline.shaping.folding import fold, record
 from onnxlut.pipeline.shaping.inputs import fix_inputs
 
 
@@ -28,8 +28,8 @@ def fix_shapes(job: Job) -> None:
             job.model.proto.CopyFrom(onnx.inliner.inline_local_functions(job.model.proto))
         except (RuntimeError, onnx.checker.ValidationError) as error:
             raise InputError(f"--shape cannot inline the model's functions: {error}") from None
-    fold(job.model)
-    job.edited()
+    job.survey.scopes.stale = True
+    _fold(job)
 
 
 def record_shapes(job: Job) -> None:
@@ -37,23 +37,26 @@ def record_shapes(job: Job) -> None:
         return
     job.progress("Recording shapes")
     _drop_zero_points(job)
-    if unknown := fold(job.model):
+    _fold(job)
+    if unknown := record(job.survey.facts):
         job.report.notices.append(
             f"{len(unknown):,} tensors still have no fixed shape, the first of them {unknown[0]!r}. "
             "A compiler for small hardware needs --shape for every input, and no shape that data decides."
         )
-    job.edited()
+
+
+def _fold(job: Job) -> None:
+    while inline_taken_branches(job.survey.facts):
+        pass
+    fold(job.survey.facts)
 
 
 def _drop_zero_points(job: Job) -> None:
     """Symmetric weights have a vector of zeros, which changes nothing and which compilers refuse."""
-    editor = Editor(job.survey.scopes)
+    editor, facts = Editor(job.survey.scopes), job.survey.facts
     for scope in editor.scopes:
         for node in (n for n in scope.nodes if is_op(n, "MatMulInteger") and len(n.input) == 4):
-            zero_point = stored_value(job.model, scope, node.input[3])
+            zero_point = facts.value(scope, node.input[3])
             if zero_point is not None and not zero_point.any():
-                inputs = filter(None, node.input[:3])
-                editor.replace(
-                    scope, node, [onnx.helper.make_node(node.op_type, [*inputs], node.output, node.name)]
-                )
+                editor.replace(scope, node, [with_inputs(node, filter(None, node.input[:3]))])
     editor.commit()

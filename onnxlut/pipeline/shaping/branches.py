@@ -1,24 +1,25 @@
 """Putting the branch that an If always takes in its place."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from onnx import GraphProto, NodeProto, helper
+from onnx import GraphProto, NodeProto
 
+from onnxlut.analysis.control_flow import taken_branch
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.editor import Editor
-from onnxlut.model.files.weights import Model
+from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import nested_bodies
-from onnxlut.model.scope import Scope, ScopeKey, Scopes
+from onnxlut.model.scope import Scope, node_name
 
 
-def inline(model: Model, decided: Mapping[tuple[ScopeKey, str], str]) -> bool:
+def inline_taken_branches(facts: Facts) -> bool:
     """Whether there was any. An If inside another waits for the next call."""
-    editor = Editor(Scopes(model.proto))
+    editor = Editor(facts.scopes)
     pending, found = [editor.scopes.main], False
     for scope in pending:
         for child in scope.children:
             assert child.owner is not None and isinstance(child.body, GraphProto)
-            taken = decided.get((scope.key, child.owner.output[0])) if child.owner.output else None
+            taken = taken_branch(child.owner, facts.inputs(scope, child.owner))
             if taken is None:
                 pending.append(child)
             elif taken == child.key[-1] and not child.body.sparse_initializer:
@@ -52,4 +53,5 @@ def _lifted(
     for tensor in graph.initializer:
         editor.store(scope, tensor)
     pairs = zip(graph.output, owner.output, strict=True)
-    return [*graph.node, *(helper.make_node("Identity", [info.name], [name]) for info, name in pairs if name)]
+    results = {name: info.name for info, name in pairs if name}
+    return [*graph.node, *Fragment(editor, scope, node_name(owner)).finish(results)]

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from onnx import GraphProto, ValueInfoProto
 
+from onnxlut.analysis.fact import declared
 from onnxlut.errors import InputError
-from onnxlut.model.facts import declared
 from onnxlut.model.protos import stored_names
 
 

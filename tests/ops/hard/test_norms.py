@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from onnxlut.model.files.weights import Model
 from onnxlut.ops.survey import Survey
 from tests.no_divider import assert_divider_free, assert_left, methods, model_of
 from tests.support import normal
@@ -106,7 +107,7 @@ SPELLINGS = {
 @pytest.mark.parametrize(("text", "norm", "gain", "bias"), SPELLINGS.values(), ids=SPELLINGS)
 def test_a_decomposed_norm_is_one_site_that_says_what_it_computes(text, norm, gain, bias):
     model = model_of(text, FEED, **WEIGHTS)
-    (site,) = Survey(model).sites("norm")
+    (site,) = Survey(Model(model)).sites("norm")
     assert (site.norm, site.source, site.axes, site.output) == (norm, "x", (-1,), "y")
     assert (site.gain, site.bias, site.epsilon) == (gain, bias, pytest.approx(1e-5))
     assert methods(assert_divider_free(model, FEED)) == {"norm": [f"{norm} norm"]}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.protos import MICROSOFT, is_op, op_name
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.group_query.decomposition import decompose

@@ -2,9 +2,8 @@
 
 from onnx import NodeProto, TensorProto
 
+from onnxlut.analysis.fact import Fact, value_info
 from onnxlut.arithmetic.softmax import Method
-from onnxlut.model.facts import value_info
-from onnxlut.model.propagation import Fact
 from onnxlut.model.protos import OUR_DOMAIN
 from onnxlut.ops.attention.group_query import GroupQuerySite
 from onnxlut.ops.attention.steps import AttentionSteps

@@ -4,7 +4,7 @@ import math
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.protos import FLOAT_TYPES, attribute, optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.steps import AttentionSteps, refuse_unknown_attributes

@@ -1,12 +1,12 @@
 """The fused back end: products, and the ops around them, as `LutLinear` and `LutMlp` nodes.
 
-Each product starts a layer. `growth` extends it over what follows it, `joining` makes one layer of several,
-and `nodes` writes the result.
+Each product starts a layer. The rules in `epilogue` extend it over what follows, those in `merging` make one
+layer of several, and `nodes` writes the result.
 """
 
 from onnxlut.ops.linear import Linear
-from onnxlut.ops.linear.fused import embeddings, growth, joining, nodes
-from onnxlut.ops.linear.fused.layer import Layer, start_layer
+from onnxlut.ops.linear.fused import embeddings, merging, nodes
+from onnxlut.ops.linear.fused.layer import start_layer
 from onnxlut.ops.linear.site import LinearSite
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.site import Obstacle
@@ -31,12 +31,7 @@ def _lower_all(lowering: Lowering) -> dict[object, str]:
     """Gives the reason for each site that is left."""
     sites = [site for site in lowering.sites if isinstance(site, LinearSite)]
     sharing = embeddings.Sharing(lowering, sites)
-    layers: list[Layer] = [
-        start_layer(site, lowering.model) for site in sites if site.key not in sharing.left
-    ]
-    surroundings = growth.Surroundings(lowering, {layer.scope for layer in layers})
-    for layer in layers:
-        growth.grow(layer, surroundings)
-    nodes.write(lowering, joining.join(layers, surroundings))
+    layers = [start_layer(site, lowering.model) for site in sites if site.key not in sharing.left]
+    nodes.write(lowering, merging.merge(merging.Layers(lowering, layers)))
     sharing.lower_look_ups()
     return dict(sharing.left.items())

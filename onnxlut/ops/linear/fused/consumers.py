@@ -35,7 +35,16 @@ def enclosed(layer: Layer, value: str, end: NodeProto) -> list[NodeProto] | None
     return [*found.values(), end]
 
 
-def let_go(layer: Layer, values: list[str], width: int) -> None:
-    """These values, whose rows are the layer's and have this width, are no longer made."""
-    consumers = (node for value in values for node in layer.scope.consumers.get(value, []))
-    layer.shape_consumers += [(node, width) for node in consumers if is_op(node, "Shape")]
+def is_only_for(layer: Layer, value: str) -> bool:
+    """Whether the layer's products are all that needs `value`, which is its `x`."""
+    own = {id(branch.site.node) for branch in layer.branches}
+    values = [value]
+    for name in values:
+        consumers = data_consumers(layer, name) if name == value else layer.scope.consumers.get(name)
+        if not consumers or name in layer.scope.outputs:
+            return False
+        for node in (node for node in consumers if id(node) not in own):
+            if not is_op(node, "Reshape", "Flatten") or node.input[0] != name:
+                return False
+            values.append(node.output[0])
+    return True

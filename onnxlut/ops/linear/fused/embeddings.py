@@ -5,13 +5,13 @@ from collections import defaultdict
 import numpy as np
 from onnx import NodeProto, TensorProto
 
+from onnxlut.analysis.fact import value_info
+from onnxlut.analysis.matching import either, match, op
+from onnxlut.analysis.references import follow
 from onnxlut.arithmetic.linear import MAX_LARGE, tile
-from onnxlut.model.facts import value_info
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.matching import either, match, op
 from onnxlut.model.protos import OUR_DOMAIN, is_op
 from onnxlut.model.scope import Scope
-from onnxlut.model.uses import Uses
 from onnxlut.ops.casts import from_float32
 from onnxlut.ops.linear.site import LinearSite
 from onnxlut.ops.lowering import Lowering
@@ -24,7 +24,7 @@ class Sharing:
     """`left` has the reason for each site whose weights must stay as they are."""
 
     def __init__(self, lowering: Lowering, sites: list[LinearSite]) -> None:
-        self._lowering, self._uses = lowering, Uses(lowering.editor.scopes)
+        self._lowering = lowering
         self._look_ups: list[tuple[LinearSite, Scope, NodeProto, str]] = []
         self.left: dict[SiteKey, str] = {}
         groups = defaultdict(list)
@@ -43,7 +43,9 @@ class Sharing:
             return "its weights are also multiplied the other way round, and would be stored twice"
         if any(s.weights.channels and s.array(model, s.weights.channels).size > MAX_LARGE for s in sites):
             return f"it has more than {MAX_LARGE} large channels"
-        gathers = [use for use in self._uses.follow(home, name) if is_op(use.node, "Gather")]
+        gathers = [
+            use for use in follow(self._lowering.editor.scopes, home, name) if is_op(use.node, "Gather")
+        ]
         found = [self._look_up(site, scope, node) for scope, node, _ in gathers]
         if None in found or (found and not site.weights.transposed):
             return "its weights are also looked up by another axis, and would be stored twice"

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import NodeProto, TensorProto, helper
+from onnx import NodeProto, TensorProto
 
+from onnxlut.analysis.fact import value_info
 from onnxlut.arithmetic.linear import Norm, Product, block_sums, has_small_pairs, tile
-from onnxlut.model.facts import value_info
-from onnxlut.model.fragment import END
+from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.marks import Mark, read_mark, write_marks
 from onnxlut.model.protos import OUR_DOMAIN, attribute
 from onnxlut.model.scope import Scope
+from onnxlut.ops.casts import from_float32
 from onnxlut.ops.linear.fused.layer import Branch, Layer
 from onnxlut.ops.lowering import Lowering
-from onnxlut.ops.site import INFIX
 
 _PRODUCT_INPUTS = 5
 
@@ -65,12 +65,9 @@ class _Writer:
         self._channels_last: dict[tuple[Scope, str], str] = {}
 
     def nodes(self, layer: Layer) -> list[NodeProto]:
-        before: list[NodeProto] = []
-        after: list[NodeProto] = []
+        f = self._lowering.fragment(layer.first.site)
         skips = layer.norm_end is not None and layer.residual == layer.norm_end.output[0]
-        x, residual = (
-            self._taken_in(layer, name, before) for name in (layer.x, "" if skips else layer.residual)
-        )
+        x, residual = (self._taken_in(f, layer, name) for name in (layer.x, "" if skips else layer.residual))
         norm = layer.norm or Norm(np.ones(0, np.float32))
         inputs = [x, residual, *(self._store(layer.first, a, "norm") for a in (norm.gain, norm.bias))]
         branches: list[Branch | None] = list(layer.branches)
@@ -81,21 +78,13 @@ class _Writer:
 
         first, *others = (branch.output for branch in layer.results)
         normed = layer.norm_end.output[0] if layer.norm_end and layer.keeps_normed else ""
-        outputs = [self._handed_on(layer, name, after) for name in (first, normed, *others)]
-        op_type = "LutMlp" if layer.down else "LutLinear"
+        names, op_type = _trimmed([first, normed, *others]), "LutMlp" if layer.down else "LutLinear"
         settings = self._attributes(layer, norm, [branch.product for branch in branches if branch])
-        node = self._node(
-            layer,
-            op_type,
-            _trimmed(inputs),
-            _trimmed(outputs),
-            domain=OUR_DOMAIN,
-            skip=int(skips),
-            **settings,
-        )
-        ops = [op for branch in branches if branch for op in branch.ops]
-        write_marks([*before, node, *after], _mark(layer.first, ops), first)
-        return [*before, node, *after]
+        results = f.ops(op_type, _trimmed(inputs), names, domain=OUR_DOMAIN, skip=int(skips), **settings)
+        pairs = zip(names, results, strict=True)
+        nodes = f.finish({name: self._handed_on(f, layer, name, y) for name, y in pairs if name})
+        write_marks(nodes, _mark(layer.first, [op for b in branches if b for op in b.ops]), first)
+        return nodes
 
     def _attributes(self, layer: Layer, norm: Norm, products: list[Product]) -> dict[str, Any]:
         found: dict[str, Any] = {
@@ -126,39 +115,22 @@ class _Writer:
             return ""
         return self._lowering.store(branch.site, array, f"{branch.site.weights.stored}_{hint}")
 
-    def _taken_in(self, layer: Layer, name: str, nodes: list[NodeProto]) -> str:
+    def _taken_in(self, f: Fragment, layer: Layer, name: str) -> str:
         if not (name and layer.window):
             return name
         if (layer.scope, name) not in self._channels_last:
             rank = len(layer.window["kernel_shape"]) + 2
-            nodes.append(self._node(layer, "Transpose", [name], None, perm=[0, *range(2, rank), 1]))
-            self._channels_last[layer.scope, name] = nodes[-1].output[0]
+            self._channels_last[layer.scope, name] = f.transpose(name, 0, *range(2, rank), 1)
         return self._channels_last[layer.scope, name]
 
-    def _handed_on(self, layer: Layer, name: str, nodes: list[NodeProto]) -> str:
-        """The name that the op gives a result, from which `nodes` make `name`."""
-        in_function = layer.scope.root is not self._lowering.editor.scopes.main
-        if not (name and (layer.window or in_function)):
-            return name
-        own = source = self._lowering.editor.unique(f"{name}{INFIX}")
-        if in_function:  # ONNX Runtime infers its types without the custom ops, so a Cast has to tell it.
-            nodes.append(
-                self._node(layer, "Cast", [own], None if layer.window else [name], to=TensorProto.FLOAT)
-            )
-            source = nodes[-1].output[0]
-        if layer.window:
-            rank = len(layer.window["kernel_shape"]) + 2
-            nodes.append(
-                self._node(layer, "Transpose", [source], [name], perm=[0, rank - 1, *range(1, rank - 1)])
-            )
-            self._channels_last[layer.scope, name] = source
-        return own
-
-    def _node(
-        self, layer: Layer, op_type: str, inputs: list[str], outputs: list[str] | None, **more: Any
-    ) -> NodeProto:
-        name = self._lowering.editor.unique(f"{layer.first.site.name}{INFIX}/{op_type}")
-        return helper.make_node(op_type, inputs, outputs or [name], name, **more)
+    def _handed_on(self, f: Fragment, layer: Layer, name: str, result: str) -> str:
+        """The value that takes `name`, from the op's own result."""
+        result = from_float32(f, result, TensorProto.FLOAT)
+        if not layer.window:
+            return result
+        self._channels_last[layer.scope, name] = result
+        rank = len(layer.window["kernel_shape"]) + 2
+        return f.transpose(result, 0, rank - 1, *range(1, rank - 1))
 
 
 def _trimmed(names: list[str]) -> list[str]:

@@ -10,12 +10,12 @@ from typing import Any, NoReturn
 import numpy as np
 from onnx import FunctionProto, ModelProto, NodeProto, TensorProto
 
+from onnxlut.analysis.facts import Facts
 from onnxlut.errors import InputError
 from onnxlut.model.editor import Editor
-from onnxlut.model.facts import Facts
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import attribute, attributes, domain_of, opset_of, optional
-from onnxlut.model.scope import Scope, Scopes, node_name
+from onnxlut.model.scope import Scope, node_name
 
 
 class _Upgrade:
@@ -191,10 +191,9 @@ _STEPS: dict[tuple[int, str], Callable[[_Upgrade], None]] = {
 }
 
 
-def raise_opset(model: ModelProto, target: int) -> None:
+def raise_opset(facts: Facts, target: int) -> None:
     """Raises an `InputError`, with nothing changed, if a node has no newer form."""
-    scopes = Scopes(model)
-    editor, facts = Editor(scopes), Facts(scopes)
+    scopes, model, editor = facts.scopes, facts.scopes.model, Editor(facts.scopes)
     upgraded = []
     for scope in scopes:
         versions = range(scope.opset + 1, target + 1)
@@ -204,6 +203,7 @@ def raise_opset(model: ModelProto, target: int) -> None:
     for scope, node, nodes in upgraded:
         editor.replace(scope, node, nodes)
     editor.commit()
+    scopes.stale = True
     owners: list[ModelProto | FunctionProto] = [model, *model.functions]
     for owner in owners:
         for entry in owner.opset_import:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 
 from onnx import NodeProto
 
-from onnxlut.model.facts import Facts
+from onnxlut.analysis.facts import Facts
 from onnxlut.model.flow import Flow, data_inputs, data_outputs, flow
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from onnxruntime.capi import _pybind_state as ort_registry
 
 import onnxlut
-from onnxlut.model import opset as raising
-from onnxlut.model.opset import raise_opset
+from onnxlut.analysis.facts import Facts
+from onnxlut.pipeline import opset as raising
+from onnxlut.model.scope import Scopes
+from onnxlut.pipeline.opset import raise_opset
 from tests.support import assert_refused, cli, normal, parse, run, untyped
 
 X = normal(2, 3, 10, 7, scale=2)
@@ -62,7 +64,7 @@ NODES = {
 
 def raised(model, target=11):
     copy = onnx.ModelProto.FromString(model.SerializeToString())
-    raise_opset(copy, target)
+    raise_opset(Facts(Scopes(copy)), target)
     assert copy.opset_import[0].version == target
     return copy
 

@@ -1,0 +1,1 @@
+"""What can be known about a graph before it runs: types, shapes, constants, patterns and dataflow."""
