@@ -51,9 +51,8 @@ def _sizes(fact: Fact) -> Dims | None:
     return entries and tuple(None if isinstance(size, int) and size < 0 else size for size in entries)
 
 
-def _reshape(node: NodeProto, inputs: Sequence[Fact]) -> Dims | None:
-    before, target = inputs[0].dims, entries_of(inputs[1])
-    if target is None:
+def reshaped(node: NodeProto, before: Dims | None, shape: Fact) -> Dims | None:
+    if (target := entries_of(shape)) is None:
         return None
     if not attribute(node, "allowzero", 0):
         target = tuple((before[axis] if before else None) if n == 0 else n for axis, n in enumerate(target))
@@ -141,7 +140,7 @@ _ROWS: tuple[tuple[str, Rule], ...] = (
     (_ATTENTION, lambda node, x: _sequence(x[0], None) if node.domain else None),
     ("Expand", lambda _, x: broadcast([x[0].dims, _sizes(x[1])])),
     ("ConstantOfShape", lambda _, x: _sizes(x[0])),
-    ("Reshape", _reshape),
+    ("Reshape", lambda node, x: reshaped(node, x[0].dims, x[1])),
     ("Flatten", _flatten),
     ("Concat", _concat),
     ("Slice", _slice),

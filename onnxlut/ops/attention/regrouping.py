@@ -1,5 +1,6 @@
 """Reshapes of the scores and weights. Many models join batch and heads, and split them for a mask."""
 
+from onnxlut.analysis.shapes import reshaped
 from onnx import NodeProto
 
 from onnxlut.analysis.fact import Fact
@@ -28,7 +29,7 @@ def frames(scope: Scope, facts: Facts, chain: Chain) -> list[Fact]:
     fits = (
         fits and all(len(node.input) == 2 for node in reshapes) and _ranks_hold(scope, facts, chain, ranks[0])
     )
-    if not (fits and (_rows_stay(scope, facts, reshapes) or _rows_look_kept(found, chain))):
+    if not (fits and (_rows_stay(scope, facts, (*q[:-1], k[-1]), reshapes) or _rows_look_kept(found, chain))):
         raise Obstacle("its scores are reshaped in a way that cannot be followed")
     return found
 
@@ -54,9 +55,15 @@ def _ranks_hold(scope: Scope, facts: Facts, chain: Chain, rank: int | None) -> b
     return True
 
 
-def _rows_stay(scope: Scope, facts: Facts, reshapes: list[NodeProto]) -> bool:
-    rows = [[(facts(scope, name).dims or ())[-2:] for name in (n.input[0], n.output[0])] for n in reshapes]
-    return all(before == after != () for before, after in rows)
+def _rows_stay(scope: Scope, facts: Facts, shape: Dims | None, reshapes: list[NodeProto]) -> bool:
+    """`shape` is the product's, which a mask has no reason to widen."""
+    for node in reshapes:
+        before, after = (facts(scope, name).dims for name in (node.input[0], node.output[0]))
+        new = reshaped(node, shape, facts(scope, node.input[1]))
+        if not any(a and b and a[-2:] == b[-2:] for a, b in ((before, after), (shape, new))):
+            return False
+        shape = new
+    return True
 
 
 def _rows_look_kept(found: list[Fact], chain: Chain) -> bool:
