@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import onnx
 from onnx import FunctionProto, GraphProto, NodeProto, TensorProto
 
@@ -19,11 +18,11 @@ from onnxlut.analysis.fact import MOST_ENTRIES, Array, Fact, common, declared
 from onnxlut.analysis.inference import Inferred, infer
 from onnxlut.analysis.shapes import keeps_type
 from onnxlut.analysis.sizes import fresh, is_name, unknown
-from onnxlut.model.files.weights import Model, is_external
+from onnxlut.errors import InputError
+from onnxlut.model.files.weights import Model
 from onnxlut.model.marks import read_mark
 from onnxlut.model.protos import (
     FLOAT_TYPES,
-    attribute,
     bound_function,
     function_id,
     input_names,
@@ -84,13 +83,12 @@ class Facts:
         if home is None or not (fact.constant and fact.has_at_most(MOST_ELEMENTS) and depth):
             return None
         if name not in (values := self._values[home]):
-            node = home.producers.get(name)
             if fact.entries is not None:
                 values[name] = fact.value
-            elif node is None or is_op(node, "Constant"):
-                values[name] = self._stored_value(home.stored(name) or node)
+            elif tensor := home.stored(name):
+                values[name] = self._stored_value(tensor)
             else:
-                self._evaluate(home, node, depth)
+                self._evaluate(home, home.producers[name], depth)
         return value if (value := values.get(name)) is not None and is_plain(value) else None
 
     def float_type(self, scope: Scope, name: str) -> int | None:
@@ -155,8 +153,8 @@ class Facts:
         self._known[scope][name] = fact
 
     def _step(self, scope: Scope, node: NodeProto) -> Sequence[Fact]:
-        if is_op(node, "Constant"):
-            return [self._of_stored(attribute(node, "value") or node)]
+        if is_op(node, "Constant") and node.output and (tensor := scope.stored(node.output[0])):
+            return [self._of_stored(tensor)]
         inputs = self.inputs(scope, node)
         if bodies := scope.bodies_of(node):
             return control_flow.outputs(node, bodies, inputs, self.analyse)
@@ -196,27 +194,14 @@ class Facts:
         self._values[scope].update(zip(node.output, results, strict=True))
         return results
 
-    def _of_stored(self, holder: TensorProto | NodeProto) -> Fact:
-        large = isinstance(holder, TensorProto) and math.prod(holder.dims) > MOST_ENTRIES
-        if not large and (value := self._stored_value(holder)) is not None:
-            return Fact.of(value)
-        if isinstance(holder, TensorProto):
-            return Fact(holder.data_type, tuple(holder.dims), constant=True)
-        return _NOTHING
+    def _of_stored(self, tensor: TensorProto) -> Fact:
+        value = self._stored_value(tensor) if math.prod(tensor.dims) <= MOST_ENTRIES else None
+        return Fact(tensor.data_type, tuple(tensor.dims), constant=True) if value is None else Fact.of(value)
 
-    def _stored_value(self, holder: TensorProto | NodeProto | None) -> Array | None:
-        """That of a tensor, or of a Constant node that holds numbers."""
-        if isinstance(holder, NodeProto):
-            for kind, dtype in ("int", np.int64), ("float", np.float32):
-                for field in (f"value_{kind}", f"value_{kind}s"):
-                    if isinstance(numbers := attribute(holder, field), int | float | list):
-                        return np.array(numbers, dtype)
-        if not isinstance(holder, TensorProto) or (is_external(holder) and not self._weights):
-            return None
-        (self._weights or Model(self.scopes.model)).fill(whole := TensorProto(), holder)
+    def _stored_value(self, tensor: TensorProto) -> Array | None:
         try:
-            return onnx.numpy_helper.to_array(whole)
-        except (ValueError, TypeError, KeyError):  # Its data does not fit its shape or its type.
+            return (self._weights or Model(self.scopes.model)).array(tensor)
+        except (InputError, LookupError, TypeError):  # Its data is not at hand, or does not fit its shape.
             return None
 
 

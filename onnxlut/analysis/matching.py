@@ -162,20 +162,6 @@ def upstream(scope: Scope, value: str, through: Flow, most: int = MOST_NODES) ->
             queue.extend((name, [*path, node]) for name in sources)
 
 
-def downstream(scope: Scope, value: str, through: Flow, most: int = MOST_NODES) -> Iterator[NodeProto]:
-    """Each node of this scope that `value` reaches as data through these ops, the nearest first."""
-    queue, seen = deque([value]), set[int]()
-    while queue:
-        value = queue.popleft()
-        for node in scope.consumers.get(value, []):
-            if len(seen) >= most:
-                return
-            if id(node) not in seen and (value in data_inputs(node) or not flow(node)):
-                seen.add(id(node))
-                yield node
-                queue.extend(data_outputs(node) if flow(node) & through else ())
-
-
 def nearest(scope: Scope, value: str, op_type: str, through: Flow, depth: int = 4) -> NodeProto | None:
     """The nearest such op that `value` comes from through these ops, at most `depth` nodes back."""
     paths = (path for path in upstream(scope, value, through) if len(path) <= depth)

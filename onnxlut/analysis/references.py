@@ -5,12 +5,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from onnx import AttributeProto, FunctionProto, NodeProto
+from onnx import FunctionProto, NodeProto
 
 from onnxlut.analysis.facts import Facts
 from onnxlut.analysis.matching import producer, scalar, source
 from onnxlut.model.flow import Flow, data_inputs, data_outputs
-from onnxlut.model.protos import attribute, function_id, input_names, is_op, is_unbound, output_names
+from onnxlut.model.protos import (
+    attribute,
+    bind,
+    function_id,
+    input_names,
+    is_op,
+    is_unbound,
+    output_names,
+    with_inputs,
+)
 from onnxlut.model.scope import Scope, Scopes
 
 
@@ -59,20 +68,12 @@ class ValueRef:
         """A node of this scope, with the attributes that the calls give it."""
         if not is_unbound(node):
             return node
-        copy = NodeProto(op_type=node.op_type, domain=node.domain, input=node.input, output=node.output)
-        for entry in node.attribute:
-            if given := self._attribute(entry.ref_attr_name) if entry.ref_attr_name else entry:
-                copy.attribute.append(given)
-                copy.attribute[-1].name = entry.name
-        return copy
-
-    def _attribute(self, name: str) -> AttributeProto | None:
         function = self.scope.root.body
         given = list(function.attribute_proto) if isinstance(function, FunctionProto) else []
         if self.calls:
             call = self.calls[-1]
             given += ValueRef(call.scope, "", self.calls[:-1]).bound(call.node).attribute
-        return {entry.name: entry for entry in given}.get(name)
+        return bind(with_inputs(node, node.input), given)
 
 
 @dataclass(frozen=True)

@@ -123,11 +123,6 @@ def _sequence(leading: Fact, width: Size) -> Dims:
     return (*(leading.dims if leading.dims and len(leading.dims) > 1 else (None, None))[:2], width)
 
 
-def _transpose(node: NodeProto, inputs: Sequence[Fact]) -> Dims | None:
-    """Its rank is known even where its input's is not."""
-    return (None,) * len(attribute(node, "perm", [])) or None
-
-
 _ROWS: tuple[tuple[str, Rule], ...] = (
     (f"{_SAME_SHAPE} {_CONVERTING}", lambda _, x: x[0].dims),
     (f"{_ELEMENTWISE} {_COMPARISONS}", lambda _, x: broadcast([fact.dims for fact in x])),
@@ -145,6 +140,6 @@ _ROWS: tuple[tuple[str, Rule], ...] = (
     ("Concat", _concat),
     ("Slice", _slice),
     ("Range", _range),
-    ("Transpose", _transpose),
+    ("Transpose", lambda node, _: (None,) * len(attribute(node, "perm", [])) or None),
 )
 RULES = {op_type: rule for op_types, rule in _ROWS for op_type in op_types.split()}

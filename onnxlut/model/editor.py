@@ -39,7 +39,7 @@ class Editor:
         for name in sorted(name for name in root.defined if name.startswith(OUR_PREFIX)):
             tensor = root.stored(name)
             if tensor is not None and tensor.HasField("raw_data"):
-                key = (root, tensor.data_type, tuple(tensor.dims), tensor.raw_data)
+                key = (root, tensor.data_type, tuple(tensor.dims), hashlib.sha256(tensor.raw_data).digest())
                 self._constants.setdefault(key, name)
 
     def unique(self, name: str) -> str:
@@ -53,19 +53,15 @@ class Editor:
 
     def constant(self, scope: Scope, array: NDArray[Any], hint: str) -> str:
         """The name of `array`, stored once for a main graph or function and all inside it."""
-        key = (scope.root, onnx.helper.np_dtype_to_tensor_dtype(array.dtype), array.shape, array.tobytes())
-        if key not in self._constants:
-            self._constants[key] = self.unique(OUR_PREFIX + hint)
-            self.store(scope.root, onnx.numpy_helper.from_array(array, self._constants[key]))
-        return self._constants[key]
+        return self.weight(None, scope, array, hint)
 
-    def weight(self, model: Model, scope: Scope, array: NDArray[Any], hint: str) -> str:
+    def weight(self, model: Model | None, scope: Scope, array: NDArray[Any], hint: str) -> str:
         """As `constant`, for an array that may be large enough for `model` to hold it apart."""
         kind = onnx.helper.np_dtype_to_tensor_dtype(array.dtype)
         key = (scope.root, kind, array.shape, hashlib.sha256(array.tobytes()).digest())
         if key not in self._constants:
-            self._constants[key] = self.unique(OUR_PREFIX + hint.removeprefix(OUR_PREFIX))
-            self.store(scope.root, model.tensor(array, self._constants[key]))
+            name = self._constants[key] = self.unique(OUR_PREFIX + hint.removeprefix(OUR_PREFIX))
+            self.store(scope.root, (model.tensor if model else onnx.numpy_helper.from_array)(array, name))
         return self._constants[key]
 
     def store(self, scope: Scope, tensor: TensorProto) -> None:

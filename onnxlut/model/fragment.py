@@ -99,21 +99,19 @@ class Fragment:
         return self.op("Concat", *values, axis=axis)
 
     def reduce_max(self, x: str, axis: int) -> str:
-        return self._with_axes("ReduceMax", 18, x, [axis])
-
-    def reduce_min(self, x: str, axis: int) -> str:
-        return self._with_axes("ReduceMin", 18, x, [axis])
+        return self.over("ReduceMax", x, [axis])
 
     def reduce_sum(self, x: str, axis: int, keepdims: bool = True) -> str:
-        return self._with_axes("ReduceSum", 13, x, [axis], keepdims=int(keepdims))
+        return self.over("ReduceSum", x, [axis], keepdims=int(keepdims))
 
     def unsqueeze(self, x: str, *axes: int) -> str:
-        return self._with_axes("Unsqueeze", 13, x, axes)
+        return self.over("Unsqueeze", x, axes)
 
-    def _with_axes(self, op_type: str, input_since: int, x: str, axes: Sequence[int], **more: Any) -> str:
-        if self.opset >= input_since:
+    def over(self, op_type: str, x: str, axes: Sequence[int], **more: Any) -> str:
+        """An op whose axes were an attribute before they became an input. No axes means all."""
+        if axes and self.opset >= (13 if op_type in ("ReduceSum", "Squeeze", "Unsqueeze") else 18):
             return self.op(op_type, x, self.ints(*axes), **more)
-        return self.op(op_type, x, axes=list(axes), **more)
+        return self.op(op_type, x, axes=list(axes) or None, **more)
 
     def clip(self, x: str, low: float, high: float) -> str:
         """Clip a float32 value."""

@@ -98,19 +98,23 @@ def bodies(model: ModelProto) -> Iterator[Body]:
 
 def bound_function(function: FunctionProto, call: NodeProto) -> FunctionProto:
     """A copy, with the attributes that this call gives it."""
-    values = {entry.name: entry for entry in (*function.attribute_proto, *call.attribute)}
-    version = FunctionProto()
-    version.CopyFrom(function)
+    version = FunctionProto.FromString(function.SerializeToString())
     for node in (node for body in nested_bodies(version) for node in body.node):
-        for position in reversed(range(len(node.attribute))):
-            entry = node.attribute[position]
-            if entry.ref_attr_name in values:
-                name = entry.name
-                entry.CopyFrom(values[entry.ref_attr_name])
-                entry.name = name
-            elif entry.ref_attr_name:
-                del node.attribute[position]
+        bind(node, [*function.attribute_proto, *call.attribute])
     return version
+
+
+def bind(node: NodeProto, given: Iterable[AttributeProto]) -> NodeProto:
+    """Fill in the attributes that refer to those given, of which later ones win, and drop the rest."""
+    values = {entry.name: entry for entry in given}
+    for position, entry in reversed(list(enumerate(node.attribute))):
+        if entry.ref_attr_name in values:
+            name = entry.name
+            entry.CopyFrom(values[entry.ref_attr_name])
+            entry.name = name
+        elif entry.ref_attr_name:
+            del node.attribute[position]
+    return node
 
 
 def all_nodes(model: ModelProto) -> Iterator[NodeProto]:

@@ -32,7 +32,6 @@ _STEPS: dict[Step, str] = {
     "floor": "Floor",
     "relu": "Relu",
 }
-_REDUCTIONS: dict[Reduction, tuple[str, int]] = {"sum": ("ReduceSum", 13), "max": ("ReduceMax", 18)}
 
 
 class FloatEmitter:
@@ -98,12 +97,7 @@ class FloatEmitter:
         return f.restore_shape(f.op("GatherElements", entries, f.op("Reshape", index, f.ints(-1))), position)
 
     def reduce(self, reduction: Reduction, x: str, axes: Sequence[int]) -> str:
-        op_type, input_since = _REDUCTIONS[reduction]
-        if not axes:
-            return self.f.op(op_type, x)
-        if self.f.opset >= input_since:
-            return self.f.op(op_type, x, self.f.ints(*axes))
-        return self.f.op(op_type, x, axes=list(axes))
+        return self.f.over(f"Reduce{reduction.capitalize()}", x, axes)
 
     def _once(self, *node: str) -> str:
         if node not in self._emitted:

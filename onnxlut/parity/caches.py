@@ -18,11 +18,10 @@ from onnxlut.runtime.runners import Outputs
 
 class Caches:
     def __init__(self, model: ModelProto) -> None:
-        scopes = Scopes(model)
-        facts, self._inputs, self._outputs = Facts(scopes), input_ports(model), output_ports(model)
+        facts, self._inputs, self._outputs = Facts(Scopes(model)), input_ports(model), output_ports(model)
         self.group_queries = [
             GroupQuery(scope, node, facts)
-            for scope in scopes.main.walk()
+            for scope in facts.scopes.main.walk()
             for node in scope.nodes
             if is_op(node, "GroupQueryAttention", domain=MICROSOFT)
         ]

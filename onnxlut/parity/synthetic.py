@@ -30,8 +30,7 @@ def hidden_state_scales(model: Model) -> dict[str, float]:
     T5's are small and its weights large, so standard normal values would make its attention chaotic.
     """
     gains: dict[str, list[float]] = defaultdict(list)
-    scopes = Scopes(model.proto)
-    for c in find_candidates(model, scopes, Facts(scopes)):
+    for c in find_candidates(model, Facts(Scopes(model.proto))):
         name = c.node.input[0]
         if "hidden_state" in name and c.node.op_type == "MatMul" and c.obstacle is None:
             weights = c.weight.load()

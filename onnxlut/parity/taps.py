@@ -5,7 +5,6 @@ shape, and the rows. One stream needs only one more output on each If, Loop, Sca
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -43,9 +42,8 @@ def decode(stream: Array) -> Iterator[tuple[int, Sample]]:
 
 def expose(model: ModelProto, records: Mapping[ScopeKey, Sequence[str]]) -> str | None:
     """Add an output that joins the records. Returns its name, or None if none can be reached."""
-    scopes = Scopes(model)
-    editor = Editor(scopes)
-    name = _Plumbing(editor, records).stream(scopes.main)
+    editor = Editor(Scopes(model))
+    name = _Plumbing(editor, records).stream(editor.scopes.main)
     if name:
         _add_output(model.graph, name)
     editor.commit()
@@ -64,11 +62,8 @@ class _Plumbing:
 
     def stream(self, scope: Scope) -> str | None:
         """The name of all that is recorded in `scope` and below it."""
-        children = defaultdict(list)
-        for child in scope.children:
-            children[id(child.owner)].append(child)
         parts = list(self._records.get(scope.key, ()))
-        parts += filter(None, (self._through(scope, node, children[id(node)]) for node in scope.nodes))
+        parts += filter(None, (self._through(scope, node, scope.bodies_of(node)) for node in scope.nodes))
         return self._joined(scope, parts) if parts else None
 
     def _joined(self, scope: Scope, parts: list[str]) -> str:

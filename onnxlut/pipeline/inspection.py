@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan, strings
 from onnxlut.pipeline.record import read_record
+from onnxlut.pipeline.report import located
 from onnxlut.pipeline.selection import refuse_unmatched
 from onnxlut.quantize.candidates import is_quantized
 from onnxlut.runtime.sessions import blaming_a_malformed
@@ -82,10 +83,10 @@ def inspect(
         inspection, unmatched = _inspect_one(path, plan)
         name = path.relative_to(model)
         total.files.append(inspection)
-        total.sites += _located(inspection.sites, name)
+        total.sites += located(inspection.sites, name)
         total.look_alikes += inspection.look_alikes
         for kind, sites in inspection.other_sites.items():
-            total.other_sites.setdefault(kind, []).extend(_located(sites, name))
+            total.other_sites.setdefault(kind, []).extend(located(sites, name))
         all_unmatched.append(unmatched)
     refuse_unmatched(set.intersection(*all_unmatched))
     total.quantized = all(inspection.quantized for inspection in total.files)
@@ -93,10 +94,6 @@ def inspect(
     total.shape_ops = _summed(one.shape_ops for one in total.files)
     total.hard_ops_left = _summed(one.hard_ops_left or {} for one in total.files) if no_divider else None
     return total
-
-
-def _located(sites: list[SiteReport], file: Path) -> list[SiteReport]:
-    return [replace(site, scope=f"{file}: {site.scope}") for site in sites]
 
 
 def _summed(counts: Iterable[dict[str, int]]) -> dict[str, int]:

@@ -64,7 +64,7 @@ def run_passes(job: Job) -> Job:
 
 def _sum_up(job: Job, opset_before: int | None) -> None:
     report, opset, near = job.report, opset_of(job.model.proto), job.look_alikes
-    report.count_hard_ops(job.survey.scopes, job.survey.facts)
+    report.count_hard_ops(job.survey.facts)
     report.table_bytes = sum(job.tables.in_hardware.values())
     report.stored_table_bytes = sum(job.tables.stored.values())
     if opset_before not in (None, opset):

@@ -53,8 +53,7 @@ def read_record(model: ModelProto, label: str) -> RewriteReport | None:
         raise InputError(f"{what}: {error}") from None
     except (KeyError, TypeError, ValueError, OverflowError, AttributeError):
         raise InputError(f"{what} is damaged: rewrite the original model again") from None
-    scopes = Scopes(model)
-    report.count_hard_ops(scopes, Facts(scopes))
+    report.count_hard_ops(Facts(Scopes(model)))
     return report
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from onnxlut.analysis.facts import Facts
-from onnxlut.model.scope import Scopes, node_name
+from onnxlut.model.scope import node_name
 from onnxlut.ops import kinds
 from onnxlut.ops.hard import find_hard_ops
 from onnxlut.ops.op import Role
@@ -15,6 +15,10 @@ from onnxlut.quantize.accounting import FloatConstant
 from onnxlut.version import VERSION
 
 FORMAT_VERSION = 1
+
+
+def located(sites: list[SiteReport], file: object) -> list[SiteReport]:
+    return [replace(site, scope=f"{file}: {site.scope}") for site in sites]
 
 
 @dataclass
@@ -47,8 +51,8 @@ class RewriteReport:
     hard_nodes: list[str] = field(default_factory=list)
     shape_ops: dict[str, int] = field(default_factory=dict)
 
-    def count_hard_ops(self, scopes: Scopes, facts: Facts) -> None:
-        found = find_hard_ops(scopes, facts)
+    def count_hard_ops(self, facts: Facts) -> None:
+        found = find_hard_ops(facts.scopes, facts)
         self.hard_ops, self.shape_ops = found.counts, dict(found.on_shapes)
         self.hard_nodes = [f"{node_name(node)} ({node.op_type})" for _, node in found.nodes]
 
@@ -63,14 +67,10 @@ class RewriteReport:
 
     def add_file(self, report: "RewriteReport", name: str) -> None:
         """Count one model of a folder."""
-
-        def located(sites: list[SiteReport]) -> list[SiteReport]:
-            return [replace(site, scope=f"{name}: {site.scope}") for site in sites]
-
         self.files.append(report)
-        self.sites += located(report.sites)
+        self.sites += located(report.sites, name)
         for kind, sites in report.other_sites.items():
-            self.other_sites.setdefault(kind, []).extend(located(sites))
+            self.other_sites.setdefault(kind, []).extend(located(sites, name))
         self.hard_ops = dict(Counter(self.hard_ops) + Counter(report.hard_ops))
         self.hard_nodes += [f"{name}: {node}" for node in report.hard_nodes]
         self.shape_ops = dict(Counter(self.shape_ops) + Counter(report.shape_ops))

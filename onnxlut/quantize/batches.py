@@ -12,10 +12,12 @@ from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
 from onnxlut.quantize.candidates import Candidate
-from onnxlut.quantize.ort_quantizer import BATCH_ELEMENTS, BATCH_NODES, new_extract, quantize_extract
+from onnxlut.quantize.ort_quantizer import new_extract, quantize_extract
 from onnxlut.quantize.settings import Quantization
 from onnxlut.quantize.weights import Weight
 
+# What one extract holds, unless a single weight is larger.
+BATCH_ELEMENTS, BATCH_NODES = 4 << 20, 48
 # The optional inputs that hold a weight's zero point. Some compilers refuse one that is a vector.
 _ZERO_POINTS = {"MatMulInteger": 3, "ConvInteger": 3, "DequantizeLinear": 2, "QAttention": 7}
 _LSTM_INTEGERS = (1, 2, 9, 11)  # W, R and their zero points.

@@ -114,9 +114,9 @@ def is_quantized_op(node: NodeProto) -> bool:
     return named and domain_of(node) in ("", MICROSOFT)
 
 
-def find_candidates(model: Model, scopes: Scopes, facts: Facts) -> list[Candidate]:
+def find_candidates(model: Model, facts: Facts) -> list[Candidate]:
     constants, found = WeightFinder(model, facts), []
-    for scope in scopes:
+    for scope in facts.scopes:
         for node in scope.nodes:
             slots = _WEIGHT_INPUTS.get((domain_of(node), node.op_type), ())
             names = {slot: node.input[slot] for slot in slots if slot < len(node.input) and node.input[slot]}

@@ -1,19 +1,16 @@
 """8-bit matrices for our own products and look-ups, each stored once however it is read."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
-import onnx
-from onnx import TensorProto, helper
 
 from onnxlut.analysis.fact import Array
 from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
-from onnxlut.ops.linear import OLDEST_OPSET
-from onnxlut.quantize.ort_quantizer import BATCH_ELEMENTS, BATCH_NODES, new_extract, quantize_extract
+from onnxlut.quantize.ort_quantizer import quantize_levelled
 from onnxlut.quantize.settings import Quantization
 from onnxlut.quantize.weights import Weight
 
@@ -59,50 +56,13 @@ class Matrices:
 
     def quantize(self, progress: Callable[[str], None]) -> None:
         """Store each matrix in 8 bits, and fill in its scales."""
-        done = 0
-        for batch in self._batches():
+        for done, matrix in enumerate(self.all):
             progress(f"Quantizing weights: {done} of {len(self.all)}")
-            self._quantize(batch)
-            done += len(batch)
-
-    def _batches(self) -> Iterator[list[Matrix]]:
-        batch: list[Matrix] = []
-        for matrix in self.all:
-            elements = sum(other.values.elements for other in (*batch, matrix))
-            if batch and (elements > BATCH_ELEMENTS or len(batch) >= BATCH_NODES):
-                yield batch
-                batch = []
-            batch.append(matrix)
-        yield from filter(None, [batch])
-
-    def _quantize(self, batch: list[Matrix]) -> None:
-        """Channels are levelled to a peak of 1, so that one scale of ONNX Runtime's serves them all.
-
-        That gives its per-channel result without its slow loop over channels.
-        """
-        extract = new_extract(OLDEST_OPSET)
-        graph = extract.graph
-        graph.input.append(helper.make_tensor_value_info("x", TensorProto.FLOAT, None))
-        for number, matrix in enumerate(batch):
             values = matrix.values.load()
-            matrix.scales = self._peaks(values, matrix.summed_axes)
-            levelled = np.ones((len(values) + 1, values.shape[1]), "<f4")  # The last row pins the range.
-            np.divide(values, matrix.scales, out=levelled[:-1])
-            weights = graph.initializer.add(
-                name=f"{number}", dims=levelled.shape, data_type=TensorProto.FLOAT
-            )
-            weights.raw_data = levelled.tobytes()
-            graph.node.append(helper.make_node("MatMul", ["x", f"{number}"], [f"y{number}"], f"n{number}"))
-            graph.output.append(helper.make_tensor_value_info(f"y{number}", TensorProto.FLOAT, None))
-        del values, levelled
-        result = quantize_extract(extract, batch[0].values.names[0], False, self._settings.reduce_range)
-        stored = {tensor.name: tensor for tensor in result.initializer}
-        for number, matrix in enumerate(batch):
-            integers, scale = (
-                onnx.numpy_helper.to_array(stored[f"{number}_{p}"]) for p in ("quantized", "scale")
-            )
-            matrix.scales = matrix.scales * scale
-            self._editor.store(matrix.root, self._model.tensor(integers[:-1], matrix.name))
+            peaks = self._peaks(values, matrix.summed_axes)
+            integers, scale = quantize_levelled(values / peaks, self._settings.reduce_range)
+            matrix.scales = peaks * scale
+            self._editor.store(matrix.root, self._model.tensor(integers, matrix.name))
 
     def _peaks(self, values: Array, summed_axes: list[int]) -> Array:
         """What each channel is divided by. A table that no product reads has a scale for each row."""

@@ -13,19 +13,24 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import onnx
 from onnx import GraphProto, ModelProto, TensorProto, helper
-from onnxruntime.quantization import QuantType, onnx_quantizer, quantize_dynamic
+from onnxruntime.quantization import QuantType, onnx_quantizer, quant_utils, quantize_dynamic
 
+from onnxlut.analysis.fact import Array
 from onnxlut.errors import InputError, OutputError, cause_of
 from onnxlut.model.files.load import PROTOBUF_LIMIT
 from onnxlut.model.protos import MICROSOFT
 
-# What one extract holds, unless a single weight is larger.
-BATCH_ELEMENTS = 4 << 20
-BATCH_NODES = 48
-
 _LOCK = threading.Lock()
+
+
+def quantize_levelled(values: Array, reduce_range: bool) -> tuple[Array, Array]:
+    """Integers and their scale, for channels levelled to a peak of 1. That avoids its slow loop over them."""
+    one, int8 = np.ones((), np.float32), TensorProto.INT8
+    _, scale, integers = quant_utils.quantize_data(values, int8, True, reduce_range, None, -one, one)
+    return integers, scale
 
 
 def new_extract(opset: int) -> ModelProto:

@@ -34,7 +34,7 @@ class Selection:
 def select(model: Model, survey: Survey, settings: Quantization, fused: bool = False) -> Selection:
     selection, scopes = Selection(), survey.scopes
     wanted = {*settings.op_types, *(["Gemm"] if "MatMul" in settings.op_types else [])}
-    candidates = find_candidates(model, survey.scopes, survey.facts)
+    candidates = find_candidates(model, survey.facts)
     norms = norm_nodes(survey.facts)
     outermost = first_and_last_layers(candidates, norms) if settings.float_ends else set()
     if fused and settings.takes_convolutions:

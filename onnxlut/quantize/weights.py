@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from onnx import NodeProto, TensorProto
 
@@ -61,11 +62,8 @@ class WeightFinder:
             return None
         if (home, name) not in self._known:
             node = home.producers.get(name)
-            found = (
-                self._unwrapped(home, node, name, depth)
-                if node and is_layout(node)
-                else self._stored(home, name)
-            )
+            wrapped = node and is_layout(node) and name in data_outputs(node)
+            found = self._unwrapped(home, node, name, depth) if node and wrapped else self._stored(home, name)
             self._known[home, name] = found if found and found.elements else None
         return self._known[home, name]
 
@@ -74,14 +72,8 @@ class WeightFinder:
         if tensor is None or tensor.data_type not in FLOAT_TYPES or min(tensor.dims, default=1) < 1:
             return None
         sources = {(home, name): tensor}
-        return Weight(
-            (home, name),
-            tuple(tensor.dims),
-            tensor.data_type,
-            (name,),
-            sources,
-            lambda: self._model.array(tensor),
-        )
+        dims, load = tuple(tensor.dims), partial(self._model.array, tensor)
+        return Weight((home, name), dims, tensor.data_type, (name,), sources, load)
 
     def _unwrapped(self, scope: Scope, node: NodeProto, name: str, depth: int) -> Weight | None:
         found = {operand: self(scope, operand, depth + 1) for operand in data_inputs(node)}
@@ -91,8 +83,6 @@ class WeightFinder:
             return None
         fact = self._facts(scope, name)
         if (dims := fact.shape) is None or (element_type := fact.element_type) is None:
-            return None
-        if name not in data_outputs(node):  # A Dropout's mask.
             return None
         sources = {stored: tensor for part in parts.values() for stored, tensor in part.sources.items()}
         wrappers = (*max((part.wrappers for part in parts.values()), key=len), node.op_type)

@@ -9,8 +9,8 @@ from onnxruntime.capi import _pybind_state as ort_registry
 
 import onnxlut
 from onnxlut.analysis.facts import Facts
-from onnxlut.pipeline import opset as raising
 from onnxlut.model.scope import Scopes
+from onnxlut.pipeline import opset as raising
 from onnxlut.pipeline.opset import raise_opset
 from tests.support import assert_refused, cli, normal, parse, run, untyped
 

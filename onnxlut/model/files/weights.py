@@ -131,12 +131,6 @@ class Model:
         self.detach(tensor, array.tobytes())
         return tensor
 
-    def fill(self, target: TensorProto, tensor: TensorProto) -> None:
-        """Make `target` a copy of `tensor` that holds its data."""
-        target.CopyFrom(tensor)
-        if is_external(tensor):
-            embed(target, self.blob(tensor))
-
     def whole(self) -> ModelProto:
         """An ordinary `ModelProto` that holds all its data."""
         copy = self.copy()

@@ -1,10 +1,10 @@
 """Reshapes of the scores and weights. Many models join batch and heads, and split them for a mask."""
 
-from onnxlut.analysis.shapes import reshaped
 from onnx import NodeProto
 
 from onnxlut.analysis.fact import Fact
 from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.shapes import reshaped
 from onnxlut.analysis.sizes import Dims
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.chain import Chain
@@ -67,10 +67,8 @@ def _rows_stay(scope: Scope, facts: Facts, shape: Dims | None, reshapes: list[No
 
 
 def _rows_look_kept(found: list[Fact], chain: Chain) -> bool:
-    """Fixed sizes that agree, or DETR's split of batch and heads just for its mask."""
+    """DETR's split of batch and heads just for its mask."""
     rows = [{fact.size(axis) for fact in found} for axis in (-2, -1)]
-    if all(len(sizes) == 1 and None not in sizes for sizes in rows):
-        return True
     undone = all(node.op_type != "Reshape" for node in chain.nodes[chain.softmax :])
     just_for_the_mask = undone and [fact.rank for fact in found] == [3, 4, 3]
     return just_for_the_mask and all(len(sizes - {None}) <= 1 for sizes in rows)

@@ -29,7 +29,7 @@ def quantize_rows(f: Fragment, x: str, tables: Tables) -> Rows:
 
     nought, half = (f.constant(np.float32(number), FLOAT) for number in (0, 0.5))
     # With 0 in the range the zero point is a byte, and the many zeros after a ReLU or GELU stay exact.
-    low, high = f.op("Min", f.reduce_min(x, -1), nought), f.op("Max", f.reduce_max(x, -1), nought)
+    low, high = f.op("Min", f.over("ReduceMin", x, [-1]), nought), f.op("Max", f.reduce_max(x, -1), nought)
     # ONNX Runtime 1.23 does not reduce an empty tensor's axis -1. Hence these, and a MatMul for each sum.
     low, high = (f.op("Gather", end, f.ints(0), axis=-1) for end in (low, high))
     width = f.op("Sub", high, low)

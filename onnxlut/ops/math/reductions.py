@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from onnxlut.arithmetic.floats import division, exponentials, rows
 from onnxlut.arithmetic.floats.real import Operand, Real
-from onnxlut.ops.floats import FloatEmitter, Results
+from onnxlut.ops.floats import Results
 from onnxlut.ops.math.node import HardNode
 from onnxlut.ops.site import Obstacle
 
@@ -32,15 +32,10 @@ def _reduction(reducer: Reducer) -> Callable[[HardNode], Results]:
         if not axes and node.attribute("noop_with_empty_axes"):
             raise Obstacle("it reduces over no axis, on which runtimes disagree")
         y = reducer(node, x, axes)
-        return {node.output: y if node.attribute("keepdims", 1) else _squeezed(node.e, y, axes)}
+        keeps = node.attribute("keepdims", 1)
+        return {node.output: y if keeps else node.e.real(node.f.over("Squeeze", y.value, axes))}
 
     return rule
-
-
-def _squeezed(e: FloatEmitter, x: Real, axes: Sequence[int]) -> Real:
-    if not axes:
-        return e.op("Squeeze", x)
-    return e.op("Squeeze", x, e.f.ints(*axes)) if e.f.opset >= 13 else e.op("Squeeze", x, axes=axes)
 
 
 def _softmax(function: Callable[[Real, Sequence[int]], Real]) -> Callable[[HardNode], Results]:

@@ -23,7 +23,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
     flatten = attribute(node, "opset", 0) < 13
     site = SoftmaxSite(scope, node, op_name(node), x, attribute(node, "axis", -1), flatten)
     site.element_type, site.dims = facts(scope, y_zero).element_type, facts(scope, x).dims
-    site.attention, site.masks = role(site)
+    site.attention, site.masks = role(site, facts)
     rank = len(site.dims or ())
     if site.axis == -1 or (rank and site.axis == rank - 1):
         site.axis, site.flatten = -1, False

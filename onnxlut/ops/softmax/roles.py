@@ -2,7 +2,9 @@
 
 from onnx import NodeProto
 
-from onnxlut.analysis.matching import downstream, source, upstream
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.matching import MOST_NODES, source, upstream
+from onnxlut.analysis.references import follow
 from onnxlut.model.flow import Flow, flow
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import Site
@@ -13,13 +15,14 @@ _TO_SCORES = _TO_VALUES | Flow.SHIFT | Flow.SQUASH | Flow.JOIN
 _MASKS = {Flow.SHIFT: "additive", Flow.MASK: "where"}
 
 
-def role(site: Site) -> tuple[bool, list[str]]:
+def role(site: Site, facts: Facts) -> tuple[bool, list[str]]:
     """Whether the site is attention, and its kinds of mask."""
     scope = site.scope
     paths = upstream(scope, site.source, _TO_SCORES)
     path = next((p for p in paths if p[-1].op_type in _PRODUCTS and not _has_weights(scope, p[-1])), None)
-    product = next((n for n in downstream(scope, site.output, _TO_VALUES) if n.op_type in _PRODUCTS), None)
-    attention = product is not None and (path is not None or not _has_weights(scope, product))
+    uses = follow(facts.scopes, scope, site.output, lambda node: flow(node) & _TO_VALUES, MOST_NODES)
+    product = next((use for use in uses if use.node.op_type in _PRODUCTS), None)
+    attention = product is not None and (path is not None or not _has_weights(product.scope, product.node))
     if path is None:  # Outside attention an Add is more often a bias.
         node = scope.producer(site.source, "Where", *(["Add"] if attention else []))
         path = [node] if node else []

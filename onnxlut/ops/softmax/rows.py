@@ -1,6 +1,5 @@
 """Where a softmax's rows lie, once other ops have moved its values about."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ from onnx import NodeProto
 
 from onnxlut.analysis.fact import Fact
 from onnxlut.analysis.shapes import axes_of
-from onnxlut.analysis.sizes import Dims
+from onnxlut.analysis.sizes import Dims, product
 from onnxlut.model.protos import attribute
 
 
@@ -107,13 +106,7 @@ def _reshaped(rows: Rows, before: Dims | None, after: Dims | None) -> Rows:
         return Rows()
     for cut in range(len(after)):
         axes = frozenset(range(cut - len(after), 0))
-        if _same_size(before[start:], after[cut:]) or _same_size(before[:start], after[:cut]):
+        parts = (before[start:], after[cut:]), (before[:start], after[:cut])
+        if any(product(a) == product(b) is not None for a, b in parts):
             return Rows(axes, len(after), rows.peak)
     return Rows()
-
-
-def _same_size(a: Dims, b: Dims) -> bool:
-    def size(dims: Dims) -> tuple[int, list[str]]:
-        return math.prod(d for d in dims if isinstance(d, int)), sorted(d for d in dims if isinstance(d, str))
-
-    return None not in (*a, *b) and size(a) == size(b)

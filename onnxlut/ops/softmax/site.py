@@ -33,7 +33,7 @@ def described(site: SoftmaxSite, facts: Facts) -> SoftmaxSite:
     site.element_type = facts.float_type(site.scope, site.source)
     site.dims = facts(site.scope, site.source).dims
     site.result_type = facts.float_type(site.scope, site.output) or site.element_type
-    site.attention, site.masks = role(site)
+    site.attention, site.masks = role(site, facts)
     if site.axis == -1 or (site.dims and site.axis == len(site.dims) - 1):
         site.axis, site.flatten = -1, False
     site.obstacle = site.obstacle or _obstacle(site)
