@@ -1,7 +1,9 @@
 """Rewriting with no divider, and comparing the result with the original under ONNX Runtime."""
 
 import numpy as np
+from onnx.numpy_helper import to_array
 
+from onnxlut.model.protos import all_nodes
 from tests.support import op_types, rewritten, run, untyped
 
 # The test's own list of what may be left, so that it does not rest on the product's count.
@@ -11,6 +13,7 @@ PLAIN = {
     *("Shape", "Reshape", "Flatten", "Expand", "Squeeze", "Unsqueeze", "Slice", "Concat", "Pad", "Range"),
     *("Gather", "GatherElements", "Transpose", "Identity", "Constant", "CumSum", "If", "Loop", "Call"),
     *("MatMul", "MatMulInteger", "Conv", "MaxPool", "DequantizeLinear", "LutSoftmax"),
+    *("ArgMax", "QuantizeLinear"),
 }
 
 
@@ -20,9 +23,17 @@ def model_of(text, feed, outputs="y", opset=17, ranks=True, **weights):
     return untyped(text, feed, outputs, opset, weights, ("com.microsoft",), ranks)
 
 
+def assert_plain(model):
+    assert {op for op in op_types(model) if not op.startswith("Call")} <= PLAIN
+    nodes = list(all_nodes(model))
+    stored = {tensor.name: tensor for tensor in model.graph.initializer}
+    stored |= {node.output[0]: node.attribute[0].t for node in nodes if node.op_type == "Constant"}
+    assert all(to_array(stored[node.input[1]]) == 1 for node in nodes if node.op_type == "QuantizeLinear")
+
+
 def assert_divider_free(model, feed, *, rtol=1e-5, atol=1e-5, **options):
     result = rewritten(model, no_divider=True, **options)
-    assert set(op_types(result.model)) <= PLAIN
+    assert_plain(result.model)
     assert result.report.hard_ops == {}
     for expected, actual in zip(run(model, feed), run(result.model, feed), strict=True):
         assert (actual.dtype, actual.shape) == (expected.dtype, expected.shape)

@@ -17,6 +17,7 @@ from onnxlut.model.protos import (
     domain_of,
     function_id,
     is_op,
+    optional,
     stored_names,
     subgraphs,
 )
@@ -50,14 +51,19 @@ _PLAIN = {(domain, name) for domain, names in _PLAIN_NAMES.items() for name in n
 INT8_ACCURACY = 4
 
 
-def is_hard(node: NodeProto) -> bool:
-    if domain_of(node) == OUR_DOMAIN:
+def is_hard(scope: Scope, node: NodeProto, facts: Facts) -> bool:
+    if domain_of(node) == OUR_DOMAIN or _only_rounds(scope, node, facts):
         return False
     if (domain_of(node), node.op_type) not in _PLAIN:
         return True
     if activation := attribute(node, "activation", b""):
         return ("", activation.decode(errors="replace")) not in _PLAIN
     return bool(node.op_type == "MatMulNBits" and attribute(node, "accuracy_level") == INT8_ACCURACY)
+
+
+def _only_rounds(scope: Scope, node: NodeProto, facts: Facts) -> bool:
+    """A QuantizeLinear whose scale is the constant 1 rounds and saturates, and has nothing to divide by."""
+    return is_op(node, "QuantizeLinear") and facts(scope, optional(node.input, 2)[1]).scalar == 1
 
 
 def is_shape_arithmetic(scope: Scope, node: NodeProto, facts: Facts) -> bool:
@@ -114,6 +120,6 @@ def find_hard_ops(scopes: Scopes, facts: Facts) -> HardOps:
                 continue
             if is_shape_arithmetic(scope, node, facts):
                 found.on_shapes[node.op_type] += 1
-            elif is_hard(node):
+            elif is_hard(scope, node, facts):
                 found.nodes.append((scope, node))
     return found

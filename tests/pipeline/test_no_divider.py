@@ -8,8 +8,8 @@ import pytest
 
 import onnxlut
 from onnxlut.parity.synthetic import synthetic_feeds
-from tests.no_divider import PLAIN, assert_divider_free, model_of
-from tests.support import cli, normal, op_types, parse, rewritten, run, sqnr
+from tests.no_divider import assert_divider_free, assert_plain, model_of
+from tests.support import cli, normal, parse, rewritten, run, sqnr
 from tools import small_models
 
 SHAPES = {"input_ids": (2, 12)}
@@ -31,7 +31,7 @@ def test_a_transformer_loses_every_hard_op_and_no_accuracy(transformer, options,
     softmax_only, free = (onnxlut.rewrite(model, no_divider=flag, **options) for flag in (False, True))
     assert softmax_only.report.hard_ops and not free.report.hard_ops
     assert free.report.table_bytes > softmax_only.report.table_bytes
-    assert set(op_types(free.model)) <= PLAIN
+    assert_plain(free.model)
     exact = run(model, feed)[0]
     assert sqnr(exact, run(free.model, feed)[0]) > sqnr(exact, run(softmax_only.model, feed)[0]) - 0.5
 
@@ -56,7 +56,7 @@ def test_subgraphs_and_functions_of_two_types(flag):
     model = parse(text, weights={"gain": normal(8) + 3}, domains=["local"])
     feed = {"x": normal(3, 8), "flag": np.array(flag)}
     result = rewritten(model, no_divider=True)
-    assert {op for op in op_types(result.model) if not op.startswith("Call")} <= PLAIN
+    assert_plain(result.model)
     (y, z), (found_y, found_z) = run(model, feed), run(result.model, feed)
     assert sqnr(y, found_y) > 100 and sqnr(z, found_z) > 55 and found_z.dtype == np.float16
 
@@ -78,6 +78,15 @@ def test_arithmetic_on_shapes_is_counted_apart():
 )
 def test_inspect_counts_every_hard_op(op):
     assert onnxlut.inspect(model_of(f"y = {op}", {"x": normal(4)})).dividing_ops == {op.split("(")[0]: 1}
+
+
+@pytest.mark.parametrize(("scale", "hard"), [(1.0, False), (0.5, True), ("input", True), ("default", True)])
+def test_a_quantizer_is_hard_unless_its_scale_is_the_constant_1(scale, hard):
+    feed = {"x": normal(4)} | ({"s": np.ones((), np.float32)} if isinstance(scale, str) else {})
+    stored = {} if scale == "input" else {"s": 1.0 if scale == "default" else scale}
+    model = model_of("y = QuantizeLinear(x, s)", feed, **stored)
+    assert onnxlut.inspect(model).dividing_ops == ({"QuantizeLinear": 1} if hard else {})
+    assert bool(assert_divider_free(model, feed).other_sites.get("math")) == hard
 
 
 def test_an_op_of_an_unknown_domain_counts_as_hard():
@@ -138,7 +147,8 @@ def test_tune_keeps_the_model_free_of_hard_ops():
     feeds = [{"x": normal(4, 8, seed=seed)} for seed in range(3)]
     model = model_of("h = MatMul(x, w)  t = Tanh(h)  y = Softmax(t)", feeds[0], w=normal(8, 8))
     result = onnxlut.tune(model, feeds, no_divider=True, threads=1)
-    assert result.passed and result.plan.no_divider and set(op_types(result.model)) <= PLAIN
+    assert result.passed and result.plan.no_divider
+    assert_plain(result.model)
 
 
 def test_verify_and_tune_take_integers_quantizers_and_log_softmax():

@@ -62,8 +62,9 @@ class Program:
         self._call(*generate, model.resolve(), "model.c")
         (folder / "main.c").write_text(self._main())
         gcc = (f"{_CROSS}gcc", *_TARGET)
-        # With every node inlined into one function, GCC is very slow.
-        self._call(*gcc, "-O2", "-DEMX_NODE_FN=static __attribute__((noipa))", "-c", "model.c")
+        # With every node inlined into one function, GCC is very slow. Constants still reach the nodes, so
+        # that GCC drops QuantizeLinear's division where the scale is 1. Any other would show as `__divsf3`.
+        self._call(*gcc, "-O2", "-DEMX_NODE_FN=static __attribute__((noinline))", "-c", "model.c")
         sources = ("main.c", _HERE / "board.c", "model.o")
         link = ("-nostartfiles", f"-T{_HERE}/board.ld", "-lm")
         self._call(*gcc, "-O1", "-fno-builtin", f"-I{_HERE}", *sources, *link, "-o", "program")

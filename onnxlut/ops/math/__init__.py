@@ -22,7 +22,7 @@ _RULES |= quantizers.RULES
 
 
 def _match(scope: Scope, node: NodeProto, facts: Facts) -> Site | None:
-    if (domain_of(node), node.op_type) not in _RULES or not is_hard(node):
+    if (domain_of(node), node.op_type) not in _RULES or not is_hard(scope, node, facts):
         return None
     if is_shape_arithmetic(scope, node, facts):
         return None
