@@ -12,13 +12,12 @@ static OrtStatus *create(void *state, const OrtKernelInfo *info, LutIsa isa) {
 }
 
 static void read_column(const int8_t *tiles, size_t depth, size_t column, float scale, float *to) {
-    const int8_t *word =
-        tiles + column / PANEL * PADDED(depth, STEP) * PANEL + column % PANEL * WORD;
+    const int8_t *word = tiles + column / NR * PADDED(depth, STEP) * NR + column % NR * KR;
     size_t k = 0;
-    for (; k + WORD <= depth; k += WORD, word += PANEL * WORD)
-        UNROLLED for (size_t i = 0; i < WORD; i++) to[k + i] = word[i] * scale;
+    for (; k + KR <= depth; k += KR, word += NR * KR)
+        UNROLLED for (size_t i = 0; i < KR; i++) to[k + i] = word[i] * scale;
     for (; k < depth; k++)
-        to[k] = word[k % WORD] * scale;
+        to[k] = word[k % KR] * scale;
 }
 
 static OrtStatus *compute(const void *state, OrtKernelContext *context) {

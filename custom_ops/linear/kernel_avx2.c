@@ -9,7 +9,7 @@
 #include "vectors/avx2.h"
 
 typedef int16_t Code;
-enum { CODE_OFFSET = 0, ROWS = 6, VECTORS = 1, ROW_VECTORS = 4 };
+enum { CODE_OFFSET = 0, MR = 6, VECTORS = 1, ROW_VECTORS = 4 };
 
 /* A widened word fills two lanes, so eight columns take two vectors. */
 typedef struct {
@@ -30,8 +30,8 @@ LUT_INLINE TARGET void store_codes(Code *to, const Ints levels[4], int32_t zero)
 
 LUT_INLINE TARGET void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                                 const int8_t *weights) {
-    UNROLLED for (size_t k = 0; k < STEP; k += WORD) UNROLLED for (size_t v = 0; v < vectors; v++) {
-        const __m128i *bytes = (const __m128i *)(weights + k * PANEL + v * LANES * WORD);
+    UNROLLED for (size_t k = 0; k < STEP; k += KR) UNROLLED for (size_t v = 0; v < vectors; v++) {
+        const __m128i *bytes = (const __m128i *)(weights + k * NR + v * LANES * KR);
         const Ints low = _mm256_cvtepi8_epi16(_mm_loadu_si128(bytes));
         const Ints high = _mm256_cvtepi8_epi16(_mm_loadu_si128(bytes + 1));
         UNROLLED for (size_t r = 0; r < rows; r++) {

@@ -7,7 +7,7 @@
 #define TARGET LUT_TARGET_AVX2
 #include "vectors/avx2.h"
 
-enum { ROWS = 6, VECTORS = 2, ROW_VECTORS = 8 };
+enum { MR = 6, VECTORS = 2, ROW_VECTORS = 8 };
 
 /* The sums, the weights, the codes and a product fill the registers, so the ones stay in memory. */
 LUT_INLINE TARGET Ints dot_bytes(Ints sum, Ints codes, Ints weights) {

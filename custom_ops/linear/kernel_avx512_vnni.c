@@ -5,7 +5,7 @@
 #define KERNEL_NAME lut_linear_avx512_vnni
 #include "vectors/avx512_vnni.h"
 
-enum { ROWS = 6, VECTORS = 4, ROW_VECTORS = 4 };
+enum { MR = 6, VECTORS = 4, ROW_VECTORS = 4 };
 
 #include "linear/words.h"
 

@@ -5,7 +5,7 @@
 #define KERNEL_NAME lut_linear_avx_vnni
 #include "vectors/avx_vnni.h"
 
-enum { ROWS = 6, VECTORS = 2, ROW_VECTORS = 8 };
+enum { MR = 6, VECTORS = 2, ROW_VECTORS = 8 };
 
 #define store_codes store_bytes
 #include "linear/words.h"

@@ -7,7 +7,7 @@
 
 typedef int16_t Code;
 typedef int32x4_t Sum;
-enum { CODE_OFFSET = 0, ROWS = 8, VECTORS = 2, ROW_VECTORS = 16 };
+enum { CODE_OFFSET = 0, MR = 8, VECTORS = 2, ROW_VECTORS = 16 };
 
 #define start_sum as_signed
 #define end_sum as_unsigned
@@ -24,11 +24,11 @@ LUT_INLINE void store_codes(Code *to, const Ints levels[4], int32_t zero) {
 
 LUT_INLINE void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                          const int8_t *weights) {
-    for (size_t k = 0; k < STEP; k += WORD)
+    for (size_t k = 0; k < STEP; k += KR)
         UNROLLED for (size_t v = 0; v < vectors; v += 2) {
-            const int8x8x4_t bytes = vld4_s8(weights + k * PANEL + v * LANES * WORD);
-            int16x8_t columns[WORD];
-            UNROLLED for (size_t i = 0; i < WORD; i++) columns[i] = vmovl_s8(bytes.val[i]);
+            const int8x8x4_t bytes = vld4_s8(weights + k * NR + v * LANES * KR);
+            int16x8_t columns[KR];
+            UNROLLED for (size_t i = 0; i < KR; i++) columns[i] = vmovl_s8(bytes.val[i]);
             UNROLLED for (size_t r = 0; r < rows; r++) {
                 const int16x4_t word = vld1_s16(codes + r * BLOCK + k);
                 Sum *pair = sums + r * vectors + v;

@@ -8,7 +8,7 @@
 
 typedef int8_t Code;
 typedef int32x4_t Sum;
-enum { CODE_OFFSET = -128, ROWS = 4, VECTORS = 4, ROW_VECTORS = 16 };
+enum { CODE_OFFSET = -128, MR = 4, VECTORS = 4, ROW_VECTORS = 16 };
 
 #define start_sum as_signed
 #define end_sum as_unsigned
@@ -16,7 +16,7 @@ enum { CODE_OFFSET = -128, ROWS = 4, VECTORS = 4, ROW_VECTORS = 16 };
 
 #define ADD_PRODUCTS(lane)                                                                         \
     UNROLLED for (size_t v = 0; v < vectors; v++) {                                                \
-        const int8x16_t columns = vld1q_s8(weights + (lane * PANEL + v * LANES) * WORD);           \
+        const int8x16_t columns = vld1q_s8(weights + (lane * NR + v * LANES) * KR);                \
         UNROLLED for (size_t r = 0; r < rows; r++) {                                               \
             sums[r * vectors + v] =                                                                \
                 vdotq_laneq_s32(sums[r * vectors + v], columns, words[r], lane);                   \
@@ -25,7 +25,7 @@ enum { CODE_OFFSET = -128, ROWS = 4, VECTORS = 4, ROW_VECTORS = 16 };
 
 LUT_INLINE TARGET void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                                 const int8_t *weights) {
-    int8x16_t words[ROWS];
+    int8x16_t words[MR];
     UNROLLED for (size_t r = 0; r < rows; r++) words[r] = vld1q_s8(codes + r * BLOCK);
     ADD_PRODUCTS(0)
     ADD_PRODUCTS(1)

@@ -10,7 +10,7 @@
 
 typedef int8_t Code;
 typedef int32x4_t Sum;
-enum { CODE_OFFSET = -128, ROWS = 8, VECTORS = 2, ROW_VECTORS = 16 };
+enum { CODE_OFFSET = -128, MR = 8, VECTORS = 2, ROW_VECTORS = 16 };
 
 #define start_sum as_signed
 #define end_sum as_unsigned
@@ -31,10 +31,10 @@ LUT_INLINE TARGET void pair_up(Sum *sums, size_t rows, size_t vectors) {
 
 LUT_INLINE TARGET void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                                 const int8_t *weights) {
-    UNROLLED for (size_t k = 0; k < STEP; k += 2 * WORD)
+    UNROLLED for (size_t k = 0; k < STEP; k += 2 * KR)
         UNROLLED for (size_t v = 0; v < vectors; v++) {
-        const int8x16_t first = vld1q_s8(weights + k * PANEL + v * LANES * WORD);
-        const int8x16_t second = vld1q_s8(weights + (k + WORD) * PANEL + v * LANES * WORD);
+        const int8x16_t first = vld1q_s8(weights + k * NR + v * LANES * KR);
+        const int8x16_t second = vld1q_s8(weights + (k + KR) * NR + v * LANES * KR);
         const int8x16x2_t columns = zip_words(first, second);
         UNROLLED for (size_t r = 0; r + 1 < rows; r += 2) UNROLLED for (size_t i = 0; i < 2; i++) {
             Sum *sum = &sums[(r + i) * vectors + v];

@@ -6,7 +6,7 @@
 
 typedef int16_t Code;
 typedef Ints Sum;
-enum { CODE_OFFSET = 0, ROWS = 2, VECTORS = 4, ROW_VECTORS = 4 };
+enum { CODE_OFFSET = 0, MR = 2, VECTORS = 4, ROW_VECTORS = 4 };
 
 #define start_sum(x) (x)
 #define end_sum(x) (x)
@@ -19,9 +19,9 @@ LUT_INLINE void store_codes(Code *to, const Ints levels[4], int32_t zero) {
 LUT_INLINE void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                          const int8_t *weights) {
     for (size_t k = 0; k < STEP; k++) {
-        const int8_t *row = weights + k / WORD * WORD * PANEL + k % WORD;
+        const int8_t *row = weights + k / KR * KR * NR + k % KR;
         UNROLLED for (size_t r = 0; r < rows; r++) UNROLLED for (size_t v = 0; v < vectors; v++) {
-            sums[r * vectors + v] += (Ints)(codes[r * BLOCK + k] * row[v * WORD]);
+            sums[r * vectors + v] += (Ints)(codes[r * BLOCK + k] * row[v * KR]);
         }
     }
 }

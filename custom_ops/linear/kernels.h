@@ -15,7 +15,7 @@ typedef struct {
                      size_t first);
     /* Multiplies up to GROUP rows by one panel. The rows from 0 prefetch for the others. */
     void (*multiply)(const Rows *, size_t first, size_t count, const Product *, size_t panel,
-                     const Finish *);
+                     const Epilogue *);
 } LinearKernel;
 
 extern const LinearKernel lut_linear_scalar, lut_linear_avx2, lut_linear_avx2_bytes,

@@ -6,7 +6,7 @@
 #include "linear/kernels.h"
 
 enum { X, RESIDUAL, NORM_GAIN, NORM_BIAS, FIRST_PRODUCT };
-enum { TILES, SUMS, SCALES, BIAS, LARGE, PRODUCT_INPUTS };
+enum { TILES, SUMS, SCALES, BIAS, OUTLIERS, PRODUCT_INPUTS };
 enum { INPUTS = FIRST_PRODUCT + PRODUCTS * PRODUCT_INPUTS };
 /* In an MLP. The gate is activated, and its partner, if there is one, multiplies it. */
 enum { GATE, PARTNER, DOWN };

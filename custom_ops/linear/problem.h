@@ -8,20 +8,20 @@
 
 enum {
     BLOCK = 256, /* values of a row that share a range */
-    PANEL = 64,  /* columns whose weights lie together */
-    WORD = 4,    /* weights of one column that lie side by side */
+    NR = 64,     /* columns in a panel, whose weights lie together */
+    KR = 4,      /* weights of one column that lie side by side, as a word */
     STEP = 16,   /* the weights' depth is padded to this */
     GROUP = 48,  /* rows that one task multiplies; a multiple of every kernel's tile */
     BUNDLE = 8,  /* rows that one task quantizes */
     SEGMENTS = 16,
-    MAX_LARGE = 64,
+    MAX_OUTLIERS = 64,
     PRODUCTS = 3
 };
 
-/* The channels that are multiplied in float, in ascending order. */
+/* The outlier channels, which are multiplied in float, in ascending order. */
 typedef struct {
     size_t count;
-    int64_t at[MAX_LARGE];
+    int64_t at[MAX_OUTLIERS];
 } Channels;
 
 /* f(x) = max(x, 0) + a parabola in |x|, whose segment the leading bits of |x| + knee choose. */
@@ -31,10 +31,10 @@ typedef struct {
 } Activation;
 
 typedef struct {
-    const int8_t *tiles; /* [panel][padded depth / WORD][PANEL][WORD]; NULL if there is none */
-    const int16_t *sums; /* [panel][block][PANEL]: of each column's weights in each block */
+    const int8_t *tiles;        /* [panel][padded depth / KR][NR][KR]; NULL if there is none */
+    const int16_t *sums;        /* [panel][block][NR]: of each column's weights in each block */
     const float *scales, *bias; /* [width]; bias may be NULL */
-    const float *large;         /* [channel][width] */
+    const float *outliers;      /* [channel][width] */
     size_t depth, width;
 } Product;
 
@@ -50,7 +50,7 @@ typedef struct {
     size_t capacity; /* in rows; even */
     void *codes;     /* [block][capacity][BLOCK] */
     Range *ranges;   /* [block][capacity] */
-    float *large;    /* [capacity][channel] */
+    float *outliers; /* [capacity][channel] */
 } Rows;
 
 /* A convolution's view of [images, height, width, channels]. Index 0 is down and 1 is across. */
@@ -72,10 +72,10 @@ typedef struct {
 /* What follows a product's scales and bias, in this order. Any pointer but `to` may be NULL. */
 typedef struct {
     const Activation *activation;
-    const float *factors, *addends;
+    const float *multipliers, *addends;
     bool relu;
     float *to;
-    size_t stride; /* of the rows of `to`, `factors` and `addends`, which start at the panel */
-} Finish;
+    size_t stride; /* of the rows of `to`, `multipliers` and `addends`, which start at the panel */
+} Epilogue;
 
 #endif

@@ -48,18 +48,18 @@ static void expand(void *argument, size_t task) {
     const size_t count = rows_in_group(slab, task, &first), block = task >> slab->group_bits;
     if (!count) return;
     _Alignas(CACHE_LINE) float values[GROUP * BLOCK];
-    const size_t start = block * (BLOCK / PANEL);
-    const size_t panels = least(BLOCK / PANEL, PIECES(gate->width, PANEL) - start);
+    const size_t start = block * (BLOCK / NR);
+    const size_t panels = least(BLOCK / NR, PIECES(gate->width, NR) - start);
     for (size_t i = 0; i < panels && partner->tiles; i++) {
-        const Finish finish = {.to = values + i * PANEL, .stride = BLOCK};
-        slab->kernel->multiply(&slab->input, first, count, partner, start + i, &finish);
+        const Epilogue epilogue = {.to = values + i * NR, .stride = BLOCK};
+        slab->kernel->multiply(&slab->input, first, count, partner, start + i, &epilogue);
     }
     for (size_t i = 0; i < panels; i++) {
-        const Finish finish = {.activation = s->activated ? &s->activation : NULL,
-                               .factors = partner->tiles ? values + i * PANEL : NULL,
-                               .to = values + i * PANEL,
-                               .stride = BLOCK};
-        slab->kernel->multiply(&slab->input, first, count, gate, start + i, &finish);
+        const Epilogue epilogue = {.activation = s->activated ? &s->activation : NULL,
+                                   .multipliers = partner->tiles ? values + i * NR : NULL,
+                                   .to = values + i * NR,
+                                   .stride = BLOCK};
+        slab->kernel->multiply(&slab->input, first, count, gate, start + i, &epilogue);
     }
     slab->kernel->quantize(values, count, gate->width, block, &slab->hidden, first);
 }
@@ -72,17 +72,18 @@ static void project(void *argument, size_t task) {
     const size_t count = rows_in_group(slab, task, &first);
     if (!count) return;
     const Product *p = &layer->products[s->mlp ? DOWN : 0];
-    for (; panel >= PIECES(p->width, PANEL); p++, output++)
-        panel -= PIECES(p->width, PANEL);
+    for (; panel >= PIECES(p->width, NR); p++, output++)
+        panel -= PIECES(p->width, NR);
 
-    const size_t corner = (slab->start + first) * p->width + panel * PANEL;
-    Finish finish = {.to = layer->outputs[output] + corner, .stride = p->width};
+    const size_t corner = (slab->start + first) * p->width + panel * NR;
+    Epilogue epilogue = {.to = layer->outputs[output] + corner, .stride = p->width};
     if (output == 0) {
-        finish.activation = s->activated && !s->mlp ? &s->activation : NULL;
-        finish.addends = layer->residual ? layer->residual + corner : NULL;
-        finish.relu = layer->relu;
+        epilogue.activation = s->activated && !s->mlp ? &s->activation : NULL;
+        epilogue.addends = layer->residual ? layer->residual + corner : NULL;
+        epilogue.relu = layer->relu;
     }
-    slab->kernel->multiply(s->mlp ? &slab->hidden : &slab->input, first, count, p, panel, &finish);
+    slab->kernel->multiply(s->mlp ? &slab->hidden : &slab->input, first, count, p, panel,
+                           &epilogue);
 }
 
 static OrtStatus *spread(Slab *slab, void (*task)(void *, size_t), size_t tasks, bool worthwhile) {
@@ -111,7 +112,7 @@ static OrtStatus *run_slab(Slab *slab) {
         LUT_TRY(spread_columns(slab, expand, PIECES(hidden, BLOCK), products[GATE].depth * hidden));
     size_t panels = 0, weights = 0;
     for (size_t i = layer->settings->mlp ? DOWN : 0; i < PRODUCTS; i++) {
-        panels += PIECES(products[i].width, PANEL);
+        panels += PIECES(products[i].width, NR);
         weights += products[i].depth * products[i].width;
     }
     return spread_columns(slab, project, panels, weights);
@@ -124,8 +125,9 @@ static void *allocate(const Slab *slab, size_t count, size_t depth, const Channe
                  cells = bounded_product(capacity, PIECES(depth, BLOCK));
     const size_t codes = bounded_product(cells, BLOCK * slab->kernel->code_size);
     if (codes > SIZE_MAX / 4) return NULL;
-    const size_t ranges = cells * sizeof(Range), large = capacity * channels->count * sizeof(float);
-    char *memory = malloc(CACHE_LINE + codes + ranges + large);
+    const size_t ranges = cells * sizeof(Range),
+                 outliers = capacity * channels->count * sizeof(float);
+    char *memory = malloc(CACHE_LINE + codes + ranges + outliers);
     if (!memory) return NULL;
     char *base = memory + ((0 - (uintptr_t)memory) & (CACHE_LINE - 1));
     *rows =

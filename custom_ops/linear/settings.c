@@ -15,7 +15,7 @@ static OrtStatus *read_flag(const OrtKernelInfo *info, const char *name, bool *f
 }
 
 static OrtStatus *read_channels(const OrtKernelInfo *info, const char *name, Channels *channels) {
-    LUT_TRY(lut_read_ints(info, name, MAX_LARGE, channels->at, &channels->count));
+    LUT_TRY(lut_read_ints(info, name, MAX_OUTLIERS, channels->at, &channels->count));
     for (size_t i = 0; i < channels->count; i++)
         if (channels->at[i] <= (i ? channels->at[i - 1] : -1))
             return lut_error("%s must ascend from 0 or above", name);

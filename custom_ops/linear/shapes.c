@@ -5,13 +5,13 @@
 #define TOO_LARGE (SIZE_MAX / 16)
 
 OrtStatus *lut_check_tiles(const LutTensor *tiles, size_t depth, size_t width) {
-    const size_t wanted[4] = {PIECES(width, PANEL), PADDED(depth, STEP) / WORD, PANEL, WORD};
+    const size_t wanted[4] = {PIECES(width, NR), PADDED(depth, STEP) / KR, NR, KR};
     bool fits = tiles->rank == 4;
     for (size_t axis = 0; axis < 4 && fits; axis++)
         fits = (uint64_t)tiles->dims[axis] == wanted[axis];
     if (fits) return NULL;
     return lut_error("weights of %zu by %zu need tiles of shape [%zu, %zu, %d, %d]", depth, width,
-                     wanted[0], wanted[1], PANEL, WORD);
+                     wanted[0], wanted[1], NR, KR);
 }
 
 static OrtStatus *check_count(const LutTensor *tensor, const char *name, size_t count) {
@@ -24,16 +24,16 @@ static OrtStatus *read_product(const LutTensor *inputs, size_t depth, const Chan
     const size_t width = inputs[SCALES].count;
     if (!width) return lut_error("a product has no scales");
     LUT_TRY(lut_check_tiles(&inputs[TILES], depth, width));
-    LUT_TRY(check_count(&inputs[SUMS], "sums", PADDED(width, PANEL) * PIECES(depth, BLOCK)));
+    LUT_TRY(check_count(&inputs[SUMS], "sums", PADDED(width, NR) * PIECES(depth, BLOCK)));
     if (inputs[BIAS].present) LUT_TRY(check_count(&inputs[BIAS], "bias", width));
-    LUT_TRY(check_count(&inputs[LARGE], "large", bounded_product(channels->count, width)));
+    LUT_TRY(check_count(&inputs[OUTLIERS], "large", bounded_product(channels->count, width)));
     if (channels->count && (uint64_t)channels->at[channels->count - 1] >= depth)
-        return lut_error("a large channel is outside rows of %zu", depth);
+        return lut_error("an outlier channel is outside rows of %zu", depth);
     *p = (Product){inputs[TILES].data,
                    inputs[SUMS].data,
                    inputs[SCALES].data,
                    inputs[BIAS].data,
-                   inputs[LARGE].data,
+                   inputs[OUTLIERS].data,
                    depth,
                    width};
     return NULL;

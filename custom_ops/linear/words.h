@@ -10,10 +10,10 @@ enum { CODE_OFFSET = 0 };
 
 LUT_INLINE TARGET void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                                 const int8_t *weights) {
-    UNROLLED for (size_t k = 0; k < STEP; k += WORD) {
+    UNROLLED for (size_t k = 0; k < STEP; k += KR) {
         Ints columns[ROW_VECTORS];
         UNROLLED for (size_t v = 0; v < vectors; v++) {
-            columns[v] = iload(weights + k * PANEL + v * LANES * WORD);
+            columns[v] = iload(weights + k * NR + v * LANES * KR);
         }
         UNROLLED for (size_t r = 0; r < rows; r++) {
             int32_t word;

@@ -17,8 +17,10 @@ Floats = NDArray[np.float32]
 BLOCK = 256
 """Values of a row that share a range."""
 
-PANEL, WORD, STEP = 64, 4, 16
-MAX_LARGE = 64
+NR, KR, STEP = 64, 4, 16
+"""Columns in a panel; weights of one column that lie side by side; and what the depth is padded to."""
+
+MAX_OUTLIERS = 64
 
 _F = np.float32
 _LEVEL = _F(1 / 254.9)  # Both ends of a range round, and still span 255 at most.
@@ -30,14 +32,14 @@ _SEGMENTS = 16
 def tile(weights: NDArray[np.int8]) -> NDArray[np.int8]:
     """[K, N] weights in the order that every kernel reads: [N / 64, K / 4, 64, 4], padded with zeros."""
     depth, width = weights.shape
-    padded = np.pad(weights, ((0, -depth % STEP), (0, -width % PANEL)))
-    words = padded.reshape(len(padded) // WORD, WORD, -1, PANEL)
+    padded = np.pad(weights, ((0, -depth % STEP), (0, -width % NR)))
+    words = padded.reshape(len(padded) // KR, KR, -1, NR)
     return np.ascontiguousarray(words.transpose(2, 0, 3, 1))
 
 
 def block_sums(tiles: NDArray[np.int8]) -> NDArray[np.int16]:
     """Each column's sum over each block, as [N / 64, blocks, 64]. A row's zero is multiplied by these."""
-    words = BLOCK // WORD
+    words = BLOCK // KR
     blocks = [tiles[:, start : start + words] for start in range(0, tiles.shape[1], words)]
     return np.stack([block.sum(1, dtype=np.int16).sum(-1, dtype=np.int16) for block in blocks], 1)
 
@@ -50,7 +52,7 @@ def has_small_pairs(weights: NDArray[np.int8]) -> bool:
 
 @dataclass(frozen=True)
 class Product:
-    """`x @ (weights * scales) + bias`, except that `channels` of x meet the float rows of `large`."""
+    """`x @ (weights * scales) + bias`, except that the outlier `channels` of x meet the float rows of `large`."""
 
     weights: NDArray[np.int8]
     scales: Floats

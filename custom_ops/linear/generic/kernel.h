@@ -4,7 +4,7 @@
  *   Code                   the type of a quantized value
  *   CODE_OFFSET            of a byte: 0 if it is unsigned, else -128. Wider codes have their zero
  *                          taken off when they are stored, and need no sums of the weights.
- *   ROWS, VECTORS          the sums that fit in registers, as a rectangle
+ *   MR, VECTORS            the tile of sums that fits in registers: rows, and vectors of columns
  *   ROW_VECTORS            the same for a single row
  *   Sum, start_sum(Ints), end_sum(Sum)    a vector of sums, as the products want it
  *   PAIRED                 defined if two rows share their sums and codes; see kernel_neon_i8mm.c
@@ -42,7 +42,7 @@ INLINE Code *codes_of(const Rows *rows, size_t block, size_t row) {
 /* clang-format off */
 #include "linear/generic/quantize.h"
 #include "linear/generic/norm.h"
-#include "linear/generic/finish.h"
+#include "linear/generic/epilogue.h"
 #include "linear/generic/tiles.h"
 /* clang-format on */
 

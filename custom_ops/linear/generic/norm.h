@@ -38,27 +38,28 @@ INLINE float inverse_root(float x) {
     return guess;
 }
 
-FUNCTION void measure(const Source *s, const float *x, size_t count, float *means, float *factors) {
+FUNCTION void measure(const Source *s, const float *x, size_t count, float *means,
+                      float *inverses) {
     const size_t depth = s->depth;
     const float share = reciprocal((float)depth, 4);
     for (size_t row = 0; row < count; row++)
         means[row] = s->centred ? ordered_sum(x + row * depth, depth, 0.0f, false) * share : 0.0f;
     for (size_t row = 0; row < count; row++)
-        factors[row] = ordered_sum(x + row * depth, depth, means[row], true);
+        inverses[row] = ordered_sum(x + row * depth, depth, means[row], true);
     for (size_t row = 0; row < count; row++)
-        factors[row] = inverse_root(factors[row] * share + s->epsilon);
+        inverses[row] = inverse_root(inverses[row] * share + s->epsilon);
 }
 
 INLINE void normalise(const Source *s, const float *x, size_t start, size_t length, float mean,
-                      float factor, float *to) {
+                      float inverse, float *to) {
     const float *gain = s->gain + start, *bias = s->bias ? s->bias + start : NULL;
     size_t k = 0;
     for (; k + LANES <= length; k += LANES) {
-        const Floats y = mul(mul(sub(load(x + k), splat(mean)), splat(factor)), load(gain + k));
+        const Floats y = mul(mul(sub(load(x + k), splat(mean)), splat(inverse)), load(gain + k));
         store(to + k, bias ? add(y, load(bias + k)) : y);
     }
     for (; k < length; k++) {
-        const float y = (x[k] - mean) * factor * gain[k];
+        const float y = (x[k] - mean) * inverse * gain[k];
         to[k] = bias ? y + bias[k] : y;
     }
 }
@@ -66,11 +67,11 @@ INLINE void normalise(const Source *s, const float *x, size_t start, size_t leng
 FUNCTION void read_rows(const Source *s, size_t from, size_t count, const Rows *rows,
                         size_t first) {
     _Alignas(CACHE_LINE) float values[BUNDLE * BLOCK];
-    float means[BUNDLE], factors[BUNDLE];
+    float means[BUNDLE], inverses[BUNDLE];
     const size_t depth = s->depth;
     /* Rows that are in memory anyway need no copy, unless they must be changed. */
     const float *kept = s->gain ? s->normed : s->window ? NULL : s->x;
-    if (s->gain) measure(s, s->x + from * depth, count, means, factors);
+    if (s->gain) measure(s, s->x + from * depth, count, means, inverses);
     for (size_t block = 0; block < PIECES(depth, BLOCK); block++) {
         const size_t start = block * BLOCK, length = block_length(depth, block);
         const bool in_place = kept && !rows->channels->count && length == padded_length(length);
@@ -79,7 +80,7 @@ FUNCTION void read_rows(const Source *s, size_t from, size_t count, const Rows *
             float *copy = values + row * BLOCK;
             if (s->window) lut_read_window(s->window, s->x, from + row, start, length, copy);
             if (s->gain)
-                normalise(s, s->x + at, start, length, means[row], factors[row],
+                normalise(s, s->x + at, start, length, means[row], inverses[row],
                           kept ? s->normed + at : copy);
             if (kept && !in_place) memcpy(copy, kept + at, length * sizeof *copy);
         }

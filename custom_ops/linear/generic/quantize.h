@@ -86,7 +86,7 @@ FUNCTION void quantize(float *values, size_t count, size_t depth, size_t block, 
     for (size_t i = 0; i < channels->count; i++) {
         const size_t k = (size_t)channels->at[i] - block * BLOCK;
         for (size_t row = 0; row < count && k < length; row++) {
-            rows->large[(first + row) * channels->count + i] = values[row * BLOCK + k];
+            rows->outliers[(first + row) * channels->count + i] = values[row * BLOCK + k];
             values[row * BLOCK + k] = 0.0f;
         }
     }

@@ -2,10 +2,10 @@
  * it, and they fetch the next block between them. Part of kernel.h. */
 
 enum {
-    STEP_BYTES = STEP * PANEL,
+    STEP_BYTES = STEP * NR,
     STEP_LINES = STEP_BYTES / CACHE_LINE,
     ROW_LEAD = 4 * STEP_BYTES, /* how far ahead a single row fetches */
-    MOST_SUMS = ROWS * VECTORS > ROW_VECTORS ? ROWS *VECTORS : ROW_VECTORS
+    MOST_SUMS = MR * VECTORS > ROW_VECTORS ? MR *VECTORS : ROW_VECTORS
 };
 
 /* One block of one panel. */
@@ -24,7 +24,7 @@ typedef struct {
 
 INLINE void multiply_tile(Pass *pass, const Code *codes, const Range *ranges, float *totals,
                           size_t rows, size_t vectors) {
-    for (size_t column = 0; column < PANEL; column += vectors * LANES) {
+    for (size_t column = 0; column < NR; column += vectors * LANES) {
         Sum sums[MOST_SUMS];
         UNROLLED for (size_t r = 0; r < rows; r++) EACH_VECTOR(v) {
             const Ints start = BYTE_CODES ? imul(load_shorts(pass->sums + column + v * LANES),
@@ -33,7 +33,7 @@ INLINE void multiply_tile(Pass *pass, const Code *codes, const Range *ranges, fl
             sums[r * vectors + v] = start_sum(start);
         }
         pair_up(sums, rows, vectors);
-        const int8_t *weights = pass->weights + column * WORD;
+        const int8_t *weights = pass->weights + column * KR;
         const size_t steps = pass->steps, lines = pass->next < pass->end ? pass->lines : 0;
         uintptr_t next = pass->next;
         for (size_t step = 0; step < steps; step++) {
@@ -50,7 +50,7 @@ INLINE void multiply_tile(Pass *pass, const Code *codes, const Range *ranges, fl
         const bool opening = pass->opening;
         UNROLLED for (size_t r = 0; r < rows; r++) {
             const Floats scale = splat(ranges[r].scale);
-            float *at = totals + r * PANEL + column;
+            float *at = totals + r * NR + column;
             Floats parts[MOST_SUMS];
             EACH_VECTOR(v) parts[v] = mul(to_floats(end_sum(sums[r * vectors + v])), scale);
             if (!opening) EACH_VECTOR(v) parts[v] = add(load(at + v * LANES), parts[v]);
@@ -61,7 +61,7 @@ INLINE void multiply_tile(Pass *pass, const Code *codes, const Range *ranges, fl
 
 #define TILE_OF(count)                                                                             \
     case count:                                                                                    \
-        if (count <= ROWS) multiply_tile(pass, codes, ranges, totals, count, VECTORS);             \
+        if (count <= MR) multiply_tile(pass, codes, ranges, totals, count, VECTORS);               \
         break;
 
 FUNCTION void multiply_rows(Pass *pass, const Code *codes, const Range *ranges, float *totals,
@@ -76,8 +76,8 @@ FUNCTION void multiply_rows(Pass *pass, const Code *codes, const Range *ranges, 
 
 /* The fewest lines a step with which the tiles of `count` rows fetch one block between them. */
 INLINE size_t lines_a_step(size_t count) {
-    const size_t sweeps = count == 1 ? PANEL / (ROW_VECTORS * LANES)
-                                     : PIECES(count, ROWS) * (PANEL / (VECTORS * LANES));
+    const size_t sweeps =
+        count == 1 ? NR / (ROW_VECTORS * LANES) : PIECES(count, MR) * (NR / (VECTORS * LANES));
     size_t lines = 1;
     while (lines * sweeps < STEP_LINES)
         lines++;
@@ -86,33 +86,33 @@ INLINE size_t lines_a_step(size_t count) {
 
 INLINE void prefetch_rows(const float *from, size_t stride, size_t row, size_t count) {
     for (size_t r = row; r < row + count && from; r++)
-        UNROLLED for (size_t byte = 0; byte < PANEL * sizeof *from; byte += CACHE_LINE) {
+        UNROLLED for (size_t byte = 0; byte < NR * sizeof *from; byte += CACHE_LINE) {
             PREFETCH((uintptr_t)(from + r * stride) + byte);
         }
 }
 
 FUNCTION void multiply(const Rows *rows, size_t first, size_t count, const Product *p, size_t panel,
-                       const Finish *f) {
-    _Alignas(CACHE_LINE) float totals[GROUP * PANEL];
+                       const Epilogue *f) {
+    _Alignas(CACHE_LINE) float totals[GROUP * NR];
     const size_t depth = PADDED(p->depth, STEP), blocks = PIECES(depth, BLOCK);
-    const size_t lead = count == 1 && ROW_VECTORS * LANES == PANEL ? ROW_LEAD : BLOCK * PANEL;
+    const size_t lead = count == 1 && ROW_VECTORS * LANES == NR ? ROW_LEAD : BLOCK * NR;
     Pass pass = {.lines = lines_a_step(count)};
     for (size_t block = 0; block < blocks; block++) {
         const bool last = block + 1 == blocks;
-        pass.weights = p->tiles + (panel * depth + block * BLOCK) * PANEL;
-        pass.sums = p->sums + (panel * blocks + block) * PANEL;
+        pass.weights = p->tiles + (panel * depth + block * BLOCK) * NR;
+        pass.sums = p->sums + (panel * blocks + block) * NR;
         pass.steps = block_length(depth, block) / STEP;
         pass.opening = block == 0;
         pass.next = (uintptr_t)pass.weights + lead;
         pass.end = first ? 0 : pass.next + pass.steps * STEP_BYTES;
-        for (size_t row = 0; row < count; row += ROWS) {
-            const size_t tile = least(ROWS, count - row);
+        for (size_t row = 0; row < count; row += MR) {
+            const size_t tile = least(MR, count - row);
             if (last) prefetch_rows(f->addends, f->stride, row, tile);
             if (last) prefetch_rows(f->to, f->stride, row, tile);
             multiply_rows(&pass, codes_of(rows, block, first + row),
-                          rows->ranges + block * rows->capacity + first + row, totals + row * PANEL,
+                          rows->ranges + block * rows->capacity + first + row, totals + row * NR,
                           tile);
-            if (last) finish(totals + row * PANEL, rows, first, row, tile, p, panel, f);
+            if (last) run_epilogue(totals + row * NR, rows, first, row, tile, p, panel, f);
         }
     }
 }

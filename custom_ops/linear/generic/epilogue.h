@@ -17,10 +17,10 @@ INLINE Floats read_lanes(const float *from, size_t lanes) {
     return lanes == LANES ? load(from) : load_first(from, lanes);
 }
 
-INLINE void finish_vectors(const float *totals, const float *large, size_t channels, size_t count,
-                           const Product *p, size_t column, const Finish *f, size_t at,
-                           size_t vectors, size_t lanes) {
-    const Finish own = *f; /* which no store can change */
+INLINE void epilogue_vectors(const float *totals, const float *outliers, size_t channels,
+                             size_t count, const Product *p, size_t column, const Epilogue *f,
+                             size_t at, size_t vectors, size_t lanes) {
+    const Epilogue own = *f; /* which no store can change */
     Floats scales[4], bias[4];
     EACH_VECTOR(v) {
         scales[v] = read_lanes(p->scales + column + v * LANES, lanes);
@@ -28,15 +28,15 @@ INLINE void finish_vectors(const float *totals, const float *large, size_t chann
     }
     for (size_t row = 0; row < count; row++, at += own.stride) {
         Floats y[4];
-        EACH_VECTOR(v) y[v] = add(mul(load(totals + row * PANEL + v * LANES), scales[v]), bias[v]);
+        EACH_VECTOR(v) y[v] = add(mul(load(totals + row * NR + v * LANES), scales[v]), bias[v]);
         for (size_t i = 0; i < channels; i++) {
-            const Floats value = splat(large[row * channels + i]);
-            const float *weights = p->large + i * p->width + column;
+            const Floats value = splat(outliers[row * channels + i]);
+            const float *weights = p->outliers + i * p->width + column;
             EACH_VECTOR(v) y[v] = add(y[v], mul(value, read_lanes(weights + v * LANES, lanes)));
         }
         if (own.activation) EACH_VECTOR(v) y[v] = activate(own.activation, y[v]);
-        if (own.factors)
-            EACH_VECTOR(v) y[v] = mul(y[v], read_lanes(own.factors + at + v * LANES, lanes));
+        if (own.multipliers)
+            EACH_VECTOR(v) y[v] = mul(y[v], read_lanes(own.multipliers + at + v * LANES, lanes));
         if (own.addends)
             EACH_VECTOR(v) y[v] = add(y[v], read_lanes(own.addends + at + v * LANES, lanes));
         if (own.relu) EACH_VECTOR(v) y[v] = rectify(y[v]);
@@ -48,15 +48,15 @@ INLINE void finish_vectors(const float *totals, const float *large, size_t chann
 }
 
 /* Writes `count` rows of a panel, from the task's row `row` on. */
-FUNCTION void finish(const float *totals, const Rows *rows, size_t first, size_t row, size_t count,
-                     const Product *p, size_t panel, const Finish *f) {
-    const size_t start = panel * PANEL, columns = least(PANEL, p->width - start);
+FUNCTION void run_epilogue(const float *totals, const Rows *rows, size_t first, size_t row,
+                           size_t count, const Product *p, size_t panel, const Epilogue *f) {
+    const size_t start = panel * NR, columns = least(NR, p->width - start);
     const size_t channels = rows->channels->count, at = row * f->stride;
-    const float *large = rows->large + (first + row) * channels;
+    const float *outliers = rows->outliers + (first + row) * channels;
     size_t c = 0;
     for (; c + QUAD <= columns; c += QUAD)
-        finish_vectors(totals + c, large, channels, count, p, start + c, f, at + c, 4, LANES);
+        epilogue_vectors(totals + c, outliers, channels, count, p, start + c, f, at + c, 4, LANES);
     for (; c < columns; c += LANES)
-        finish_vectors(totals + c, large, channels, count, p, start + c, f, at + c, 1,
-                       least(LANES, columns - c));
+        epilogue_vectors(totals + c, outliers, channels, count, p, start + c, f, at + c, 1,
+                         least(LANES, columns - c));
 }
