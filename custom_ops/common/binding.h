@@ -8,7 +8,7 @@
 #include "common/cpu.h"
 #include "common/ort_api.h"
 
-enum { LUT_MAX_INPUTS = 20, LUT_MAX_RANK = 64 };
+enum { LUT_MAX_INPUTS = 24, LUT_MAX_RANK = 64 };
 
 /* An op with float32 outputs. Its state is `state_size` zeroed bytes that the binding owns.
  * The binding puts the op's name before every error message. */

@@ -40,6 +40,9 @@ static inline const LinearKernel *lut_linear_kernel(LutIsa isa, bool small_pairs
     return &lut_linear_scalar;
 }
 
+/* With the row's first value as the pivot. `share` is 1 / depth. */
+Moments lut_recentre(const float *x, size_t depth, float share);
+
 /* Copies `count` values, from `start` on, of the row that a convolution multiplies. */
 void lut_read_window(const Window *, const float *x, size_t row, size_t start, size_t count,
                      float *to);

@@ -7,17 +7,19 @@
 
 enum { X, RESIDUAL, NORM_GAIN, NORM_BIAS, FIRST_PRODUCT };
 enum { TILES, SUMS, SCALES, BIAS, OUTLIERS, PRODUCT_INPUTS };
-enum { INPUTS = FIRST_PRODUCT + PRODUCTS * PRODUCT_INPUTS };
+enum { FACTORS = FIRST_PRODUCT + PRODUCTS * PRODUCT_INPUTS, HIDDEN_FACTORS, INPUTS };
+enum { UNSTATED = -1 };
 /* In an MLP. The gate is activated, and its partner, if there is one, multiplies it. */
 enum { GATE, PARTNER, DOWN };
 
 typedef struct {
     const LinearKernel *kernel;
-    bool mlp, activated, relu, skip, centred;
+    bool mlp, activated, relu, skip, centred, recentre;
     float epsilon;
     Activation activation;
     Channels channels, hidden_channels;
-    size_t window_rank; /* 0 unless it is a convolution */
+    int64_t rotation, hidden_rotation; /* or UNSTATED */
+    size_t window_rank;                /* 0 unless it is a convolution */
     Window window;
 } Settings;
 
@@ -26,6 +28,7 @@ typedef struct {
     size_t rows;
     Source source;
     Window window;
+    Rotation rotation, hidden_rotation;
     Product products[PRODUCTS];
     const float *residual; /* of the first output's shape, or NULL */
     bool relu;

@@ -82,7 +82,8 @@ static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     ONNX_TENSOR_ELEMENT_DATA_TYPE_INT8, ONNX_TENSOR_ELEMENT_DATA_TYPE_INT16, FLOATS, FLOATS, FLOATS
 #define SHARED_FIELDS                                                                              \
     .inputs = INPUTS, .required_inputs = 1, .state_size = sizeof(Settings), .compute = compute,    \
-    .input_types = {FLOATS, FLOATS, FLOATS, FLOATS, PRODUCT_TYPES, PRODUCT_TYPES, PRODUCT_TYPES}
+    .input_types = {FLOATS,        FLOATS,        FLOATS, FLOATS, PRODUCT_TYPES,                   \
+                    PRODUCT_TYPES, PRODUCT_TYPES, FLOATS, FLOATS}
 
 const LutOp lut_linear_op = {
     .name = "LutLinear", .optional_outputs = PRODUCTS, .create = create_linear, SHARED_FIELDS};

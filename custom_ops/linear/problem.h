@@ -15,6 +15,9 @@ enum {
     BUNDLE = 8,  /* rows that one task quantizes */
     SEGMENTS = 16,
     MAX_OUTLIERS = 64,
+    MAX_STAGES = 6, /* of a rotation's butterflies */
+    MAX_ROTATION = 1 << MAX_STAGES,
+    PARTIAL_SUMS = 64, /* that a norm keeps, whatever the width of a vector */
     PRODUCTS = 3
 };
 
@@ -23,6 +26,12 @@ typedef struct {
     size_t count;
     int64_t at[MAX_OUTLIERS];
 } Channels;
+
+/* What a row goes through before it is quantized. */
+typedef struct {
+    const float *factors; /* [depth], or NULL for nothing at all */
+    size_t size;          /* of the blocks of channels that are then rotated, or 0 */
+} Rotation;
 
 /* f(x) = max(x, 0) + a parabola in |x|, whose segment the leading bits of |x| + knee choose. */
 typedef struct {
@@ -47,6 +56,7 @@ typedef struct {
 /* Quantized rows. How a block's codes are stored is the kernel's own business. */
 typedef struct {
     const Channels *channels;
+    Rotation rotation;
     size_t capacity; /* in rows; even */
     void *codes;     /* [block][capacity][BLOCK] */
     Range *ranges;   /* [block][capacity] */
@@ -65,9 +75,14 @@ typedef struct {
     const Window *window;     /* or NULL */
     const float *gain, *bias; /* of the norm; there is none without a gain */
     float epsilon;
-    bool centred;
+    bool centred, recentre;
     float *normed; /* where the norm's result is wanted too, or NULL */
 } Source;
+
+/* Of a row less its pivot. */
+typedef struct {
+    float pivot, mean, variance;
+} Moments;
 
 /* What follows a product's scales and bias, in this order. Any pointer but `to` may be NULL. */
 typedef struct {

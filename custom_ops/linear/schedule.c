@@ -118,32 +118,35 @@ static OrtStatus *run_slab(Slab *slab) {
     return spread_columns(slab, project, panels, weights);
 }
 
-/* Gives what to free, or NULL. */
-static void *allocate(const Slab *slab, size_t count, size_t depth, const Channels *channels,
-                      Rows *rows) {
+/* For rows that know their channels. Gives what to free, or NULL. */
+static void *allocate(const Slab *slab, size_t count, size_t depth, Rows *rows) {
     const size_t capacity = PADDED(count, 2),
                  cells = bounded_product(capacity, PIECES(depth, BLOCK));
     const size_t codes = bounded_product(cells, BLOCK * slab->kernel->code_size);
     if (codes > SIZE_MAX / 4) return NULL;
     const size_t ranges = cells * sizeof(Range),
-                 outliers = capacity * channels->count * sizeof(float);
+                 outliers = capacity * rows->channels->count * sizeof(float);
     char *memory = malloc(CACHE_LINE + codes + ranges + outliers);
     if (!memory) return NULL;
     char *base = memory + ((0 - (uintptr_t)memory) & (CACHE_LINE - 1));
-    *rows =
-        (Rows){channels, capacity, base, (void *)(base + codes), (void *)(base + codes + ranges)};
+    rows->capacity = capacity;
+    rows->codes = base;
+    rows->ranges = (void *)(base + codes);
+    rows->outliers = (void *)(base + codes + ranges);
     return memory;
 }
 
 static OrtStatus *run_rows(const Layer *layer, size_t start, size_t end,
                            OrtKernelContext *context) {
     const Settings *s = layer->settings;
-    Slab slab = {.layer = layer, .kernel = s->kernel, .context = context};
+    Slab slab = {.layer = layer,
+                 .kernel = s->kernel,
+                 .context = context,
+                 .input = {.channels = &s->channels, .rotation = layer->rotation},
+                 .hidden = {.channels = &s->hidden_channels, .rotation = layer->hidden_rotation}};
     const size_t most = least(SLAB, end - start);
-    void *input = allocate(&slab, most, layer->source.depth, &s->channels, &slab.input);
-    void *hidden = s->mlp ? allocate(&slab, most, layer->products[GATE].width, &s->hidden_channels,
-                                     &slab.hidden)
-                          : NULL;
+    void *input = allocate(&slab, most, layer->source.depth, &slab.input);
+    void *hidden = s->mlp ? allocate(&slab, most, layer->products[GATE].width, &slab.hidden) : NULL;
     OrtStatus *status = input && (hidden || !s->mlp) ? NULL : lut_error("out of memory");
     for (slab.start = start; slab.start < end && !status; slab.start += slab.count) {
         /* A last slab of a few rows would wait for the weights, so the last two are evened out. */

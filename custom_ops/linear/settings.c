@@ -22,6 +22,13 @@ static OrtStatus *read_channels(const OrtKernelInfo *info, const char *name, Cha
     return NULL;
 }
 
+static OrtStatus *read_rotation(const OrtKernelInfo *info, const char *name, int64_t *size) {
+    *size = lut_int_or(info, name, UNSTATED);
+    const bool stated = *size == lut_int_or(info, name, 0);
+    if (!stated || *size == 0 || *size == 16 || *size == 32 || *size == 64) return NULL;
+    return lut_error("%s is %lld; it must be 0, 16, 32 or 64", name, (long long)*size);
+}
+
 static OrtStatus *read_activation(const OrtKernelInfo *info, Settings *s) {
     Activation *f = &s->activation;
     float terms[3 * SEGMENTS];
@@ -75,6 +82,7 @@ OrtStatus *lut_linear_settings(const OrtKernelInfo *info, LutIsa isa, Settings *
     LUT_TRY(read_flag(info, "small_pairs", &small_pairs));
     s->kernel = lut_linear_kernel(isa, small_pairs);
     LUT_TRY(read_flag(info, "centred", &s->centred));
+    if (lut_int_or(info, "recentre", 0)) LUT_TRY(read_flag(info, "recentre", &s->recentre));
     LUT_TRY(read_flag(info, "skip", &s->skip));
     LUT_TRY(read_flag(info, "relu", &s->relu));
     LUT_TRY(lut_read_float(info, "epsilon", &s->epsilon));
@@ -82,6 +90,8 @@ OrtStatus *lut_linear_settings(const OrtKernelInfo *info, LutIsa isa, Settings *
         return lut_error("epsilon is %g; it must be finite and not negative", (double)s->epsilon);
     LUT_TRY(read_channels(info, "channels", &s->channels));
     LUT_TRY(read_channels(info, "hidden_channels", &s->hidden_channels));
+    LUT_TRY(read_rotation(info, "rotation", &s->rotation));
+    LUT_TRY(read_rotation(info, "hidden_rotation", &s->hidden_rotation));
     LUT_TRY(read_activation(info, s));
     return read_window(info, s);
 }

@@ -39,6 +39,28 @@ static OrtStatus *read_product(const LutTensor *inputs, size_t depth, const Chan
     return NULL;
 }
 
+/* A rotation must come with factors: an older library refuses an input that it does not know, but
+ * would ignore an attribute. */
+static OrtStatus *read_factors(const LutTensor *factors, bool hidden, int64_t size, size_t depth,
+                               Rotation *rotation) {
+    const char *name = hidden ? "hidden_factors" : "factors";
+    if (!factors->present && size <= 0) return NULL;
+    if (size == UNSTATED)
+        return lut_error("%s needs the int attribute %srotation", name, hidden ? "hidden_" : "");
+    *rotation = (Rotation){factors->data, (size_t)size};
+    return check_count(factors, name, depth);
+}
+
+static OrtStatus *read_rotations(const LutTensor *inputs, Layer *layer) {
+    const Settings *s = layer->settings;
+    if (!s->mlp && (inputs[HIDDEN_FACTORS].present || s->hidden_rotation > 0))
+        return lut_error("only LutMlp has hidden rows to rotate");
+    LUT_TRY(
+        read_factors(&inputs[FACTORS], false, s->rotation, layer->source.depth, &layer->rotation));
+    return read_factors(&inputs[HIDDEN_FACTORS], true, s->hidden_rotation,
+                        layer->products[GATE].width, &layer->hidden_rotation);
+}
+
 static OrtStatus *place_window(const LutTensor *x, Layer *layer) {
     const size_t rank = layer->settings->window_rank;
     if (x->rank != rank + 2)
@@ -72,7 +94,8 @@ static OrtStatus *read_source(const LutTensor *inputs, Layer *layer) {
                              .gain = inputs[NORM_GAIN].data,
                              .bias = inputs[NORM_BIAS].data,
                              .epsilon = s->epsilon,
-                             .centred = s->centred};
+                             .centred = s->centred,
+                             .recentre = s->centred && s->recentre};
     const bool normed = inputs[NORM_GAIN].present || inputs[NORM_BIAS].present;
     if (s->window_rank && (normed || s->skip))
         return lut_error("a convolution takes neither a norm nor skip");
@@ -107,5 +130,5 @@ OrtStatus *lut_linear_shapes(const Settings *s, const LutTensor inputs[INPUTS], 
     if (s->skip && (inputs[RESIDUAL].present || width != layer->source.depth))
         return lut_error("skip needs an output as wide as X, and no other residual");
     layer->dims[layer->rank - 1] = (int64_t)width;
-    return NULL;
+    return read_rotations(inputs, layer);
 }

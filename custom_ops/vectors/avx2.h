@@ -114,3 +114,11 @@ LUT_INLINE TARGET void store_bytes(uint8_t *to, const Ints levels[4], int32_t ze
     const Ints order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
     istore(to, _mm256_permutevar8x32_epi32(_mm256_packus_epi16(low, high), order));
 }
+
+/* A product with 1 or -1 is exact, so fusing it changes no bit. */
+LUT_INLINE TARGET Floats rotate_lanes(Floats x) {
+    x = _mm256_fmadd_ps(x, _mm256_setr_ps(1, -1, 1, -1, 1, -1, 1, -1), _mm256_permute_ps(x, 0xB1));
+    x = _mm256_fmadd_ps(x, _mm256_setr_ps(1, 1, -1, -1, 1, 1, -1, -1), _mm256_permute_ps(x, 0x4E));
+    return _mm256_fmadd_ps(x, _mm256_setr_ps(1, 1, 1, 1, -1, -1, -1, -1),
+                           _mm256_permute2f128_ps(x, x, 1));
+}

@@ -112,3 +112,16 @@ LUT_INLINE TARGET Table make_table(const uint8_t *bytes) {
 }
 
 #define look_up(table, index) _mm512_permutexvar_epi32(index, (table).entries)
+
+/* The other of each pair, plus x, or minus x in the lanes that `upper` marks. A product with 1 or
+ * -1 is exact, so fusing it changes no bit. */
+LUT_INLINE TARGET Floats butterfly(Floats x, Floats other, __mmask16 upper) {
+    return _mm512_fmadd_ps(x, _mm512_mask_blend_ps(upper, splat(1.0f), splat(-1.0f)), other);
+}
+
+LUT_INLINE TARGET Floats rotate_lanes(Floats x) {
+    x = butterfly(x, _mm512_permute_ps(x, 0xB1), 0xAAAA);
+    x = butterfly(x, _mm512_permute_ps(x, 0x4E), 0xCCCC);
+    x = butterfly(x, _mm512_shuffle_f32x4(x, x, 0xB1), 0xF0F0);
+    return butterfly(x, _mm512_shuffle_f32x4(x, x, 0x4E), 0xFF00);
+}

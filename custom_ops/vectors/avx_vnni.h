@@ -3,7 +3,7 @@
  * AVX-512 has the same instruction in another encoding. ONNXLUT_EVEX_VNNI builds with that one, so
  * that these kernels can be tested on a CPU that has only AVX-512's. */
 #if defined(ONNXLUT_EVEX_VNNI) && defined(__clang__)
-#define TARGET LUT_TARGET("avx2,avx512vl,avx512vnni")
+#define TARGET LUT_TARGET("avx2,fma,avx512vl,avx512vnni")
 #define DOT_BYTES _mm256_dpbusd_epi32
 #elif defined(ONNXLUT_EVEX_VNNI)
 #define TARGET LUT_TARGET_AVX2

@@ -106,6 +106,13 @@ LUT_INLINE TARGET Floats sum_each(const Floats x[4]) {
     return vpaddq_f32(vcombine_f32(twos[0], twos[1]), vcombine_f32(twos[2], twos[3]));
 }
 
+/* A product with 1 or -1 is exact, so fusing it changes no bit. */
+LUT_INLINE TARGET Floats rotate_lanes(Floats x) {
+    static const float signs[2][4] = {{1, -1, 1, -1}, {1, 1, -1, -1}};
+    x = vfmaq_f32(vrev64q_f32(x), x, load(signs[0]));
+    return vfmaq_f32(vextq_f32(x, x, 2), x, load(signs[1]));
+}
+
 typedef uint8x16_t Table;
 #define make_table vld1q_u8
 

@@ -32,6 +32,7 @@ enum { LANES = 1 };
 #define load_first(from, count) ((void)(count), load(from))
 #define store_first(to, x, count) ((void)(count), store(to, x))
 #define transpose(x) ((void)(x))
+#define rotate_lanes(x) (x)
 #define sum_each(x) ((x)[0])
 #define imul(a, b) ((a) * (b))
 #define unsigned_max_lane(x) (x)

@@ -4,13 +4,15 @@ Floats are float32 and round after each step. Nothing divides. docs/linear.md gi
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from onnxlut.arithmetic.rotation import rotate
 
 Floats = NDArray[np.float32]
 
@@ -52,18 +54,24 @@ def has_small_pairs(weights: NDArray[np.int8]) -> bool:
 
 @dataclass(frozen=True)
 class Product:
-    """`x @ (weights * scales) + bias`, except that the outlier `channels` of x meet the float rows of `large`."""
+    """`x @ (weights * scales) + bias`, except that the outlier `channels` of x meet the floats in `large`.
+
+    What meets the weights is `rotate(x * factors, rotation)`, so the weights must hold the inverse of that.
+    """
 
     weights: NDArray[np.int8]
     scales: Floats
     bias: Floats | None = None
     channels: Sequence[int] = ()
     large: Floats | None = None
+    factors: Floats | None = None
+    rotation: int = 0
 
     def __call__(self, x: Floats) -> Floats:
         rest = x.copy()
         rest[..., list(self.channels)] = 0
         with np.errstate(all="ignore"):
+            rest = rotate(rest if self.factors is None else rest * self.factors, self.rotation)
             total = self._block(rest, 0)
             for start in range(BLOCK, x.shape[-1], BLOCK):
                 total = total + self._block(rest, start)
@@ -71,6 +79,11 @@ class Product:
             for channel, row in zip(self.channels, () if self.large is None else self.large, strict=True):
                 y = y + x[..., channel, None] * row
         return y
+
+    @property
+    def quantizer(self) -> Hashable:
+        """Products can share their quantized rows if this is equal."""
+        return tuple(self.channels), None if self.factors is None else self.factors.tobytes(), self.rotation
 
     def _block(self, x: Floats, start: int) -> Floats:
         levels, scale = quantize(x[..., start : start + BLOCK])
@@ -95,10 +108,14 @@ class Norm:
     bias: Floats | None = None
     epsilon: float = 1e-5
     centred: bool = True
+    recentre: bool = False
+    """Whether a nearly constant row first has its first value taken off, which is exact."""
 
     def __call__(self, x: Floats) -> Floats:
         share = _reciprocal(np.array([x.shape[-1]], _F), 4)
         with np.errstate(all="ignore"):
+            if self.centred and self.recentre:
+                x = np.where(_is_nearly_constant(x, share), x - x[..., :1], x)
             distance = x - _ordered_sum(x) * share if self.centred else x
             y: Floats = distance * _inverse_root(_ordered_sum(distance * distance) * share + _F(self.epsilon))
             return y * self.gain if self.bias is None else y * self.gain + self.bias
@@ -158,6 +175,14 @@ def relu() -> Activation:
 
 def rectify(x: Floats) -> Floats:
     return np.where(x < 0, _F(0), x)
+
+
+def _is_nearly_constant(x: Floats, share: Floats) -> NDArray[np.bool_]:
+    """Where a row barely varies, the rounding of its mean would pass for its variation."""
+    mean = _ordered_sum(x) * share
+    variance = _ordered_sum(np.square(x - mean)) * share
+    margin: Floats = variance - np.square(mean * _F(2.0**-8))
+    return ~(margin >= 0)
 
 
 def _segment(size: Floats, knee: float) -> NDArray[np.int32]:

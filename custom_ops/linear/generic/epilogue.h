@@ -1,7 +1,5 @@
 /* From a product's totals to its output. Part of kernel.h. */
 
-#define EACH_VECTOR(v) UNROLLED for (size_t v = 0; v < vectors; v++)
-
 INLINE Floats activate(const Activation *f, Floats x) {
     const Ints magnitude = iand(as_ints(x), isplat(INT32_MAX));
     const Floats a = as_floats(imin(magnitude, as_ints(splat(f->knee * 14.0f))));

@@ -17,6 +17,7 @@
  *   to_ints(x)                     rounds to even; only the results within 2^22 matter
  *   rectify(x)                     x < 0 ? 0 : x, so that NaN stays
  *   load_shorts(from)              widens int16
+ *   rotate_lanes(x)                the butterflies of a Hadamard matrix that lie within a vector
  *   look_up_float(table, index)    16 entries, by the index's low 4 bits
  *
  * Columns lie across the lanes, so any number of rows costs only its own products. */
@@ -27,6 +28,7 @@
 
 #define INLINE LUT_INLINE TARGET
 #define FUNCTION static LUT_NOINLINE TARGET
+#define EACH_VECTOR(v) UNROLLED for (size_t v = 0; v < vectors; v++)
 #if defined(__GNUC__) || defined(__clang__)
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
 #else
@@ -40,6 +42,7 @@ INLINE Code *codes_of(const Rows *rows, size_t block, size_t row) {
 }
 
 /* clang-format off */
+#include "linear/generic/rotate.h"
 #include "linear/generic/quantize.h"
 #include "linear/generic/norm.h"
 #include "linear/generic/epilogue.h"

@@ -79,9 +79,8 @@ INLINE size_t padded_length(size_t length) {
 }
 
 /* Zero is in every range and has a code of its own, so it can stand in for what is taken out. */
-FUNCTION void quantize(float *values, size_t count, size_t depth, size_t block, const Rows *rows,
-                       size_t first) {
-    const size_t length = block_length(depth, block), padded = padded_length(length);
+INLINE void take_outliers(float *values, size_t count, size_t length, size_t block,
+                          const Rows *rows, size_t first) {
     const Channels *channels = rows->channels;
     for (size_t i = 0; i < channels->count; i++) {
         const size_t k = (size_t)channels->at[i] - block * BLOCK;
@@ -90,7 +89,29 @@ FUNCTION void quantize(float *values, size_t count, size_t depth, size_t block, 
             values[row * BLOCK + k] = 0.0f;
         }
     }
+}
+
+/* Rows that must be changed go to values[row][BLOCK], which may be where they are already. */
+FUNCTION void quantize_from(const float *from, size_t stride, float *values, size_t count,
+                            size_t depth, size_t block, const Rows *rows, size_t first) {
+    const size_t length = block_length(depth, block), padded = padded_length(length);
+    const float *factors = rows->rotation.factors;
+    if (from != values && (rows->channels->count || (length < padded && !factors))) {
+        for (size_t row = 0; row < count; row++)
+            memcpy(values + row * BLOCK, from + row * stride, length * sizeof *values);
+        from = values, stride = BLOCK;
+    }
+    take_outliers(values, count, length, block, rows, first);
+    if (factors) {
+        rotate(from, stride, count, length, factors + block * BLOCK, rows->rotation.size, values);
+        from = values, stride = BLOCK;
+    }
     for (size_t row = 0; row < count && length < padded; row++)
         memset(values + row * BLOCK + length, 0, (padded - length) * sizeof *values);
-    encode(values, BLOCK, count, padded, block, rows, first);
+    encode(from, stride, count, padded, block, rows, first);
+}
+
+FUNCTION void quantize(float *values, size_t count, size_t depth, size_t block, const Rows *rows,
+                       size_t first) {
+    quantize_from(values, BLOCK, values, count, depth, block, rows, first);
 }

@@ -6,11 +6,12 @@ import numpy as np
 
 from onnxlut.arithmetic.linear import Activation, Norm, Product, gelu, silu
 from tests.custom_ops.cases import BIG, NOT_FINITE
-from tests.custom_ops.linear.nodes import Case, Embedding, random_product
+from tests.custom_ops.linear.nodes import Case, Embedding, random_product, rotated
 
 # Around each vector, step, panel and block; and for rows, around each tile, group and slab.
 SIZES = (1, 2, 3, 5, 15, 16, 17, 31, 33, 48, 63, 64, 65, 100, 128, 130, 255, 256, 257, 320, 530)
 ROWS = (*range(18), 47, 48, 49, 97, 193)
+ROTATIONS = (0, 16, 32, 64)
 
 
 def normal(rng, *shape):
@@ -27,6 +28,13 @@ def hard_rows(rng, depth):
     for row, value in zip(spoiled, (*NOT_FINITE, -np.inf), strict=True):
         row[rng.integers(depth)] = value
     return rng.permutation(np.concatenate([rows, spoiled]))
+
+
+def nearly_constant_rows(rng, depth):
+    """Their spreads lie on both sides of the least that the plain mean serves."""
+    spreads = [0, *np.logspace(-7, -1, 13)]
+    rows = [mean * (1 + normal(rng, depth) * spread) for mean in (0.7, -3e4, 1e12) for spread in spreads]
+    return np.array(rows, np.float32)
 
 
 def _channels(rng, depth):
@@ -76,7 +84,19 @@ def random_case(seed):
         shape = case.expected()["y"].shape
         others = [shape[1:], (2, *shape), (*shape[:-1], 1), ()]
         case.residual = normal(rng, *(shape if chance(0.7) else others[rng.integers(len(others))]))
+    if case.norm:
+        case.norm = replace(case.norm, recentre=chance())
+    if chance():
+        _rotate_input(rng, case, int(rng.choice(ROTATIONS)))
+    if case.mlp and chance():
+        case.products[2] = rotated(rng, down, int(rng.choice(ROTATIONS)))
     return case
+
+
+def _rotate_input(rng, case, rotation):
+    factors = rotated(rng, case.products[0], rotation).factors
+    for i, product in enumerate(case.products[: 2 if case.mlp else 3]):
+        case.products[i] = product and replace(product, factors=factors, rotation=rotation)
 
 
 def named_cases():
@@ -98,6 +118,14 @@ def named_cases():
     wide = [random_product(rng, 600, 330, (7, 599)) for _ in range(3)]
     for rows in (1, 30):
         yield f"threads{rows}", Case(normal(rng, rows, 600), wide)
+    products = [random_product(rng, 379, 379), None, random_product(rng, 379, 9)]
+    for rotation in ROTATIONS:
+        turned = [product and rotated(rng, product, rotation) for product in products]
+        yield f"rotation{rotation}", Case(hard_rows(rng, 379), turned, mlp=True)
+    x = np.concatenate([nearly_constant_rows(rng, 379), hard_rows(rng, 379)])
+    for recentre in False, True:
+        norm = Norm(normal(rng, 379), normal(rng, 379), 1e-12, recentre=recentre)
+        yield f"recentre{recentre:d}", Case(x, products[:1], norm=norm, normed=True)
 
 
 def embedding_cases():

@@ -6,7 +6,7 @@ import numpy as np
 
 from onnxlut.arithmetic.linear import Norm, gelu
 from tests.custom_ops.linear.cases import normal
-from tests.custom_ops.linear.nodes import Case, Embedding, random_product
+from tests.custom_ops.linear.nodes import Case, Embedding, random_product, rotated
 
 _RNG = np.random.default_rng(0)
 _WINDOW = {"kernel_shape": [2], "strides": [1], "dilations": [1], "pads": [0, 0]}
@@ -14,11 +14,16 @@ _SQUARE, _WIDE = random_product(_RNG, 20, 20, (3,)), random_product(_RNG, 20, 70
 _LINEAR = Case(normal(_RNG, 5, 20), [_WIDE, _WIDE, None], norm=Norm(normal(_RNG, 20)), activation=gelu())
 _MLP = Case(_LINEAR.x, [_WIDE, _WIDE, random_product(_RNG, 70, 20, (69,))], mlp=True)
 _CONVOLUTION = Case(normal(_RNG, 1, 5, 10), [_WIDE, None, None], window=_WINDOW)
+_ROTATED = replace(_MLP, products=[rotated(_RNG, product, 16) for product in _MLP.products])
 _EMBEDDING = Embedding(np.array([0, 69]), _WIDE)
 
 _ATTRIBUTES = {
     "attribute skip is missing": [{"skip": None}, {"skip": 1.0}],
     "it must be 0 or 1": [{"skip": 2}, {"relu": -1}, {"small_pairs": 2}, {"centred": 2**32}],
+    "recentre is 2": [{"recentre": 2}],
+    "it must be 0, 16, 32 or 64": [
+        {name: size} for name in ("rotation", "hidden_rotation") for size in (-1, 1, 8, 48, 128, 2**32 + 16)
+    ],
     "must be finite and not negative": [{"epsilon": value} for value in (-1.0, np.inf, np.nan)],
     "must ascend from 0": [{"channels": [-1]}, {"channels": [3, 3]}, {"hidden_channels": [4, 2]}],
     "the limit is 64": [{"channels": list(range(65))}],
@@ -47,7 +52,7 @@ def _forged(words, case, **changes):
 
 
 def bad_inputs():
-    for case in _LINEAR, _MLP:
+    for case in _LINEAR, _ROTATED:
         for name, array in case.constants().items():
             if array is not None:
                 # The scales set a product's width, so it is its other inputs that then seem wrong.
@@ -61,6 +66,18 @@ def bad_inputs():
     yield _forged("large has 70 elements; it needs 0", _LINEAR, channels=None)
     yield _forged("outside rows of 20", _LINEAR, channels=[20])
     yield _forged("outside rows of 70", _MLP, hidden_channels=[2**62])
+    for prefix in "", "hidden_":
+        factors, rotation = f"{prefix}factors", f"{prefix}rotation"
+        yield _forged(f"{factors} has 0 elements", _ROTATED, constants={factors: None})
+        yield _forged(f"{factors} has 0 elements", _ROTATED, constants={factors: normal(_RNG, 0)})
+        yield _forged(f"{factors} has 71 elements", _ROTATED, constants={factors: normal(_RNG, 71)})
+        for size in None, 16.0:
+            yield _forged(f"needs the int attribute {rotation}", _ROTATED, **{rotation: size})
+    yield _forged(
+        "factors has 10 elements", _CONVOLUTION, constants={"factors": normal(_RNG, 10)}, rotation=0
+    )
+    yield _forged("only LutMlp", _LINEAR, constants={"hidden_factors": normal(_RNG, 70)})
+    yield _forged("only LutMlp", _LINEAR, hidden_rotation=16)
     yield _forged("norm_gain has 0", _MLP, constants={"norm_bias": normal(_RNG, 20)})
     yield _forged("norm_bias has 19", _LINEAR, constants={"norm_bias": normal(_RNG, 19)})
     yield _forged("its partner 20", replace(_MLP, products=[_WIDE, _SQUARE, _MLP.products[2]]))

@@ -1,6 +1,6 @@
 """A LutLinear, LutMlp or LutEmbedding node, built by hand, and what the NumPy model says that it gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,6 +10,7 @@ from onnxlut.arithmetic.linear import Activation, Norm, Product, block_sums, has
 
 PRODUCT_INPUTS = ("tiles", "sums", "scales", "bias", "large")
 INPUTS = ("x", "residual", "norm_gain", "norm_bias", *(f"{n}{i}" for i in range(3) for n in PRODUCT_INPUTS))
+INPUTS += ("factors", "hidden_factors")
 
 
 def random_product(rng, depth, width, channels=(), bias=True, small_pairs=False):
@@ -24,6 +25,11 @@ def random_product(rng, depth, width, channels=(), bias=True, small_pairs=False)
         channels,
         rng.normal(size=(len(channels), width)).astype(np.float32) if channels else None,
     )
+
+
+def rotated(rng, product, rotation):
+    factors = rng.choice([-1, 1], len(product.weights)) * rng.uniform(0.05, 0.5, len(product.weights))
+    return replace(product, factors=factors.astype(np.float32), rotation=rotation)
 
 
 def windows(x, kernel_shape, strides, dilations, pads):
@@ -75,7 +81,11 @@ class Case:
                 tiles = tile(p.weights)
                 arrays = tiles, block_sums(tiles), p.scales, p.bias, p.large
                 stored |= {f"{name}{i}": array for name, array in zip(PRODUCT_INPUTS, arrays, strict=True)}
-        return stored
+        return stored | {f"{prefix}factors": p.factors for prefix, p in self._with_factors()}
+
+    def _with_factors(self):
+        readers = {"": self.products[0]} | ({"hidden_": self.products[2]} if self.mlp else {})
+        return [(prefix, p) for prefix, p in readers.items() if p.factors is not None]
 
     def attributes(self):
         found = {"skip": int(self.skip), "relu": int(self.relu), **self.window}
@@ -84,6 +94,8 @@ class Case:
         found["small_pairs"] = int(all(has_small_pairs(p.weights) for p in self.products if p))
         found["channels"] = list(self.products[0].channels) or None
         found["hidden_channels"] = list(self.products[2].channels) or None if self.mlp else None
+        found |= {f"{prefix}rotation": p.rotation for prefix, p in self._with_factors()}
+        found["recentre"] = int(norm.recentre) or None
         if self.activation:
             found |= {"knee": self.activation.knee, "table": self.activation.table}
         return found
@@ -123,6 +135,8 @@ def _model(op, inputs, outputs, attributes, feeds, constants, fed):
     stored = {name: array for name, array in constants.items() if array is not None}
     feeds = feeds | (stored if fed else {})
     names = [name if name in stored or name in feeds else "" for name in inputs]
+    while not names[-1]:
+        names.pop()
     graph = helper.make_graph(
         [helper.make_node(op, names, outputs, domain="ai.onnxlut", **attributes)],
         "g",

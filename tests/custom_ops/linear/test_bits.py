@@ -62,3 +62,21 @@ def test_a_row_is_the_same_alone_and_among_hard_rows(normed):
             assert not np.isfinite(y).any()
         elif abs(row).max() < 1e13:
             assert np.isfinite(y).all()
+
+
+@pytest.mark.parametrize("depth", [3, 100, 768, 4097])
+def test_a_nearly_constant_row_is_normed_as_in_float64(depth):
+    rng = np.random.default_rng(depth)
+    constant = np.float32([0, 1e-40, 1e-20, 0.1, -1e25, 3e38])[:, None].repeat(depth, 1)
+    x = np.concatenate([cases.nearly_constant_rows(rng, depth), constant])
+    norm = Norm(np.ones(depth, np.float32), epsilon=1e-12, recentre=True)
+    normed = run(Case(x, [random_product(rng, depth, 1)], norm=norm, normed=True))["normed"]
+    distance = x - x.mean(-1, np.float64, keepdims=True)
+    expected = distance / np.sqrt(np.square(distance).mean(-1, keepdims=True) + 1e-12)
+    np.testing.assert_allclose(normed, expected, atol=1e-3)
+
+
+def test_recentring_keeps_the_bits_of_ordinary_rows():
+    x = cases.normal(np.random.default_rng(0), 50, 300) + np.arange(50, dtype=np.float32)[:, None]
+    norm = Norm(np.ones(300, np.float32))
+    assert_same_bits(replace(norm, recentre=True)(x), norm(x))

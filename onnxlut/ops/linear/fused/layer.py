@@ -77,7 +77,7 @@ class Layer:
     @property
     def rows(self) -> Hashable:
         """Layers with the same one quantize the same rows."""
-        return self.scope, self.x, self.first.product.channels
+        return self.scope, self.x, self.first.product.quantizer
 
     @property
     def is_affine(self) -> bool:

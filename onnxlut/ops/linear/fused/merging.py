@@ -115,7 +115,7 @@ def _with_norm(layer: Layer, site: NormSite, layers: Layers) -> Layer:
         layer.without([] if shared else [layer.x], layer.depth),
         x=x,
         branches=(replace(layer.first, ops=site.ops + layer.first.ops), *layer.branches[1:]),
-        norm=linear.Norm(gain, bias, site.epsilon, site.norm == "layer"),
+        norm=linear.Norm(gain, bias, site.epsilon, site.norm == "layer", recentre=True),
         norm_end=site.node,
         keeps_normed=shared,
     )

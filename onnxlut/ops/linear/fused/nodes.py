@@ -70,11 +70,12 @@ class _Writer:
         x, residual = (self._taken_in(f, layer, name) for name in (layer.x, "" if skips else layer.residual))
         norm = layer.norm or Norm(np.ones(0, np.float32))
         inputs = [x, residual, *(self._store(layer.first, a, "norm") for a in (norm.gain, norm.bias))]
-        branches: list[Branch | None] = list(layer.branches)
+        branches: list[Branch | None] = [*layer.branches, None, None][:3]
         if layer.down:
-            branches += [None] * (2 - len(branches)) + [layer.down]
+            branches[2] = layer.down
         for branch in branches:
             inputs += self._product(branch) if branch else [""] * _PRODUCT_INPUTS
+        inputs += [self._factors(branch) for branch in (layer.first, layer.down) if branch]
 
         first, *others = (branch.output for branch in layer.results)
         normed = layer.norm_end.output[0] if layer.norm_end and layer.keeps_normed else ""
@@ -89,12 +90,16 @@ class _Writer:
     def _attributes(self, layer: Layer, norm: Norm, products: list[Product]) -> dict[str, Any]:
         found: dict[str, Any] = {
             "centred": int(norm.centred),
+            "recentre": int(norm.centred and norm.recentre) or None,
             "epsilon": float(norm.epsilon),
             "relu": int(layer.relu),
             "small_pairs": int(all(has_small_pairs(product.weights) for product in products)),
             "channels": list(products[0].channels) or None,
             "hidden_channels": (layer.down and list(products[-1].channels)) or None,
         }
+        for name, branch in ("rotation", layer.first), ("hidden_rotation", layer.down):
+            if branch and (branch.product.rotation or branch.product.factors is not None):
+                found[name] = branch.product.rotation
         if f := layer.activation:
             found |= {"knee": f.knee, "table": f.table}
         return found | layer.window
@@ -109,6 +114,12 @@ class _Writer:
             "rows": p.large,
         }
         return [self._store(branch, array, hint) for hint, array in arrays.items()]
+
+    def _factors(self, branch: Branch) -> str:
+        """A rotation always has factors, since that input is what makes an older library refuse the node."""
+        p = branch.product
+        ones = np.ones(len(p.weights), np.float32) if p.rotation else None
+        return self._store(branch, ones if p.factors is None else p.factors, "factors")
 
     def _store(self, branch: Branch, array: NDArray[Any] | None, hint: str) -> str:
         if array is None or not array.size:
