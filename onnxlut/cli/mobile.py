@@ -38,7 +38,7 @@ def mobile(
 ) -> None:
     """Package MODEL, a file or a folder, as .ort for ONNX Runtime Mobile on ARM."""
     from onnxlut import packaging
-    from onnxlut.parity.shapes import parse_shapes
+    from onnxlut.inputs.shapes import parse_shapes
 
     if report_path:
         check_text_outputs([report_path], filter(None, [model, *map(Path, inputs), tokenizer]))

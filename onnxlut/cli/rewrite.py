@@ -84,8 +84,8 @@ def rewrite(
     **rest: Any,
 ) -> None:
     """Quantize MODEL, a file or a folder, and replace each softmax with table look-ups."""
+    from onnxlut.inputs.shapes import parse_shapes
     from onnxlut.model.files.save import data_path, output_path
-    from onnxlut.parity.shapes import parse_shapes
     from onnxlut.pipeline import rewriting
 
     given = [name for name in rest if ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE]

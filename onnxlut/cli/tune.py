@@ -29,7 +29,7 @@ def tune(
     ctx: click.Context, /, model: Path, inputs: tuple[str, ...], shapes: tuple[str, ...], **rest: Any
 ) -> None:
     """Find the smallest rewrite of MODEL that passes the gates. Exits 1 with the closest if none does."""
-    from onnxlut.parity.shapes import parse_shapes
+    from onnxlut.inputs.shapes import parse_shapes
     from onnxlut.tuning import tuner
 
     if not inputs:

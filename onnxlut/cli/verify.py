@@ -48,10 +48,10 @@ def verify(
     **rest: Any,
 ) -> None:
     """Check that REWRITTEN gives what ORIGINAL gives. Exits 0 on a pass and 1 on a failed gate."""
+    from onnxlut.inputs.shapes import parse_shapes
     from onnxlut.parity import verifying
     from onnxlut.parity.reports.junit import to_junit
     from onnxlut.parity.reports.page import to_html
-    from onnxlut.parity.shapes import parse_shapes
 
     reports = [path for path in (json_path, junit, html) if path]
     check_text_outputs(reports, filter(None, [original, rewritten, rest["tokenizer"], *map(Path, inputs)]))

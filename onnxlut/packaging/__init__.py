@@ -9,6 +9,8 @@ from onnx import ModelProto
 
 from onnxlut.choices import check_choice
 from onnxlut.errors import InputError
+from onnxlut.inputs.shapes import Shapes
+from onnxlut.inputs.synthetic import synthetic_feeds
 from onnxlut.model.files.folder import copy_others, list_folder
 from onnxlut.model.files.load import PROTOBUF_LIMIT, ModelSource, StrPath
 from onnxlut.model.files.save import save
@@ -19,8 +21,6 @@ from onnxlut.packaging.accelerators import AcceleratorReport, split_reports
 from onnxlut.packaging.check import largest_difference
 from onnxlut.packaging.converter import CONFIG, convert, merged_config
 from onnxlut.parity.feeds import Inputs, read_feeds
-from onnxlut.parity.shapes import Shapes
-from onnxlut.parity.synthetic import synthetic_feeds
 from onnxlut.pipeline.job import Progress, silent
 from onnxlut.pipeline.record import read_record
 from onnxlut.pipeline.rewriting import load_runnable

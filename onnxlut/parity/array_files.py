@@ -17,8 +17,8 @@ import onnx
 from google.protobuf.message import DecodeError
 
 from onnxlut.errors import InputError, cause_of
+from onnxlut.inputs.interface import Array, Feed
 from onnxlut.model.files.text import MAX_JSON_BYTES, read_json, read_lines
-from onnxlut.parity.interface import Array, Feed
 
 MAX_FEED_BYTES = 8 << 30
 _BROKEN = (ValueError, EOFError, OverflowError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)

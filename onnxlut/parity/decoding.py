@@ -6,9 +6,9 @@ import numpy as np
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
-from onnxlut.parity.caches import Caches
-from onnxlut.parity.interface import Array, Feed, input_ports, output_ports
-from onnxlut.parity.shapes import CACHE_SWITCH
+from onnxlut.inputs.caches import Caches
+from onnxlut.inputs.interface import Array, Feed, input_ports, output_ports
+from onnxlut.inputs.shapes import CACHE_SWITCH
 from onnxlut.runtime.runners import Outputs
 
 MOST_STEPS = 100_000

@@ -9,10 +9,10 @@ from typing import Any
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
+from onnxlut.inputs.interface import Feed, fit, input_ports
+from onnxlut.inputs.shapes import Shapes
 from onnxlut.model.files.load import StrPath
 from onnxlut.parity import array_files
-from onnxlut.parity.interface import Feed, fit, input_ports
-from onnxlut.parity.shapes import Shapes
 from onnxlut.parity.text_feeds import text_feeds
 
 Source = StrPath | Mapping[str, Any]

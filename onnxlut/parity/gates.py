@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
+from onnxlut.inputs.embeddings import find_embeddings
+from onnxlut.inputs.interface import output_ports
 from onnxlut.model.protos import FLOAT_TYPES, matches
 from onnxlut.model.scope import Scopes
-from onnxlut.parity.embeddings import find_embeddings
-from onnxlut.parity.interface import output_ports
 from onnxlut.parity.metrics import Metrics
 
 # One limit for every output, or limits by output name or glob, where the last match wins and

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from onnxlut.arithmetic.noise import decibels
-from onnxlut.parity.interface import Array, shape_text
+from onnxlut.inputs.interface import Array, shape_text
 
 NOTHING_COMPARED = "the original gives only NaN on these inputs, so nothing was compared"
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from onnxlut.errors import InputError
+from onnxlut.inputs.interface import Feed
 from onnxlut.parity.decoding import Step
 from onnxlut.parity.gates import OutputGates
-from onnxlut.parity.interface import Feed
 from onnxlut.parity.metrics import Accumulator, Metrics
 from onnxlut.runtime.runners import Outputs, RunError, Runner
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from onnxlut.errors import InputError
+from onnxlut.inputs.interface import Feed
 from onnxlut.model.files.weights import Model
 from onnxlut.ops import kinds
 from onnxlut.ops.measuring import Meter
 from onnxlut.ops.op import Role
 from onnxlut.parity.gates import OutputGates
-from onnxlut.parity.interface import Feed
 from onnxlut.parity.probe import Probe, TappedSite
 from onnxlut.parity.result import VerifyResult
 from onnxlut.parity.scoring import Scorer

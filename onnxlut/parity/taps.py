@@ -10,12 +10,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from onnx import FunctionProto, GraphProto, ModelProto, NodeProto, TensorProto, helper
 
+from onnxlut.inputs.interface import Array
 from onnxlut.model.editor import Editor
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import FunctionId, function_id, is_op, optional
 from onnxlut.model.scope import Scope, ScopeKey, Scopes
 from onnxlut.ops.measuring import Sample, Tap
-from onnxlut.parity.interface import Array
 
 OLDEST_OPSET = 11
 

@@ -11,11 +11,11 @@ import numpy as np
 from onnx import ModelProto
 
 from onnxlut.errors import InputError, cause_of
+from onnxlut.inputs.caches import Caches
+from onnxlut.inputs.embeddings import find_embeddings
+from onnxlut.inputs.interface import Feed, Port
+from onnxlut.inputs.shapes import CACHE_SWITCH, Shapes, Sizes, is_cache
 from onnxlut.model.files.text import read_json, read_lines
-from onnxlut.parity.caches import Caches
-from onnxlut.parity.embeddings import find_embeddings
-from onnxlut.parity.interface import Feed, Port
-from onnxlut.parity.shapes import CACHE_SWITCH, Shapes, Sizes, is_cache
 
 T = TypeVar("T")
 

@@ -7,18 +7,18 @@ from onnx import ModelProto
 
 from onnxlut.choices import RUNTIMES, check_choice
 from onnxlut.errors import InputError
+from onnxlut.inputs.caches import Caches
+from onnxlut.inputs.interface import Feed, check_same_interface
+from onnxlut.inputs.shapes import Shapes
+from onnxlut.inputs.synthetic import hidden_state_scales, synthetic_feeds
 from onnxlut.model.files.load import ModelSource, StrPath, load
 from onnxlut.parity.blame import explain
-from onnxlut.parity.caches import Caches
 from onnxlut.parity.decoding import Decoder
 from onnxlut.parity.feeds import Inputs, read_feeds
 from onnxlut.parity.gates import Limit, resolve_gates
-from onnxlut.parity.interface import Feed, check_same_interface
 from onnxlut.parity.result import OutputParity, VerifyResult
 from onnxlut.parity.scoring import Scorer, reference_outputs
-from onnxlut.parity.shapes import Shapes
 from onnxlut.parity.split import Split
-from onnxlut.parity.synthetic import hidden_state_scales, synthetic_feeds
 from onnxlut.pipeline import genai
 from onnxlut.pipeline.job import Progress, silent
 from onnxlut.pipeline.record import read_record

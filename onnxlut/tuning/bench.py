@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from onnxlut.errors import InputError
+from onnxlut.inputs.interface import Feed
 from onnxlut.model.files.weights import Model
 from onnxlut.ops.lowering import Choice
 from onnxlut.parity.gates import OutputGates
-from onnxlut.parity.interface import Feed
 from onnxlut.parity.metrics import Metrics
 from onnxlut.parity.scoring import Scorer, budget_used, reference_outputs
 from onnxlut.pipeline.job import Job

@@ -8,6 +8,7 @@ import onnx
 
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.errors import InputError
+from onnxlut.inputs.shapes import Shapes
 from onnxlut.model.files.load import ModelSource, StrPath
 from onnxlut.model.files.save import data_path, output_path
 from onnxlut.model.files.staging import check_text_outputs, check_writable, refuse_overwrite
@@ -16,7 +17,6 @@ from onnxlut.ops.lowering import Choice
 from onnxlut.parity.feeds import Inputs, read_feeds
 from onnxlut.parity.gates import Limit, resolve_gates
 from onnxlut.parity.result import OutputParity
-from onnxlut.parity.shapes import Shapes
 from onnxlut.pipeline.job import Job, Progress, silent
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan, strings

@@ -8,9 +8,9 @@ import onnx
 import pytest
 
 import onnxlut
+from onnxlut.inputs.synthetic import hidden_state_scales, synthetic_feeds
 from onnxlut.model.files.load import load
 from onnxlut.parity.feeds import read_feeds
-from onnxlut.parity.synthetic import hidden_state_scales, synthetic_feeds
 from tests.support import VOCABULARY, assert_refused, cli, language_model, normal, parse, token_feed
 
 MODEL = language_model()

@@ -6,9 +6,9 @@ import pytest
 from onnx import helper, numpy_helper
 
 import onnxlut
-from onnxlut.parity.caches import Caches
+from onnxlut.inputs.caches import Caches
+from onnxlut.inputs.synthetic import synthetic_feeds
 from onnxlut.parity.decoding import Decoder
-from onnxlut.parity.synthetic import synthetic_feeds
 from onnxlut.runtime.runners import ort_runner
 from tests.custom_ops.attention.group_query import step
 from tests.decoders import LONGEST, genai_folder, llama

@@ -7,7 +7,7 @@ import onnx
 import pytest
 
 import onnxlut
-from onnxlut.parity.synthetic import synthetic_feeds
+from onnxlut.inputs.synthetic import synthetic_feeds
 from tests.no_divider import assert_divider_free, assert_plain, model_of
 from tests.support import cli, normal, parse, rewritten, run, sqnr
 from tools import small_models

@@ -6,8 +6,8 @@ import pytest
 
 import onnxlut
 from onnxlut.analysis.fact import declared
+from onnxlut.inputs.synthetic import synthetic_feeds
 from onnxlut.model.protos import bodies
-from onnxlut.parity.synthetic import synthetic_feeds
 from tests.support import assert_refused, cli, normal, op_types, parse, rewritten, run, session
 from tools import small_models
 

@@ -17,7 +17,7 @@ from onnxruntime.quantization import quantize_dynamic
 
 import onnxlut
 from onnxlut.arithmetic.floats.catalog import FUNCTIONS
-from onnxlut.parity.synthetic import synthetic_feeds
+from onnxlut.inputs.synthetic import synthetic_feeds
 from tools.common.timing import fastest, processor
 from tools.small_models import one_function
 

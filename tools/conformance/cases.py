@@ -15,8 +15,8 @@ import onnxlut
 from onnxlut.arithmetic.floats.catalog import FUNCTIONS, Function
 from onnxlut.arithmetic.floats.samples import sample_floats
 from onnxlut.choices import BITS, METHODS
+from onnxlut.inputs.synthetic import synthetic_feeds
 from onnxlut.parity.feeds import read_feeds
-from onnxlut.parity.synthetic import synthetic_feeds
 from tools import small_models
 from tools.conformance.install import ROOT
 from tools.conformance.jobs import Tensors

@@ -15,7 +15,7 @@ import numpy as np
 import onnx
 
 import onnxlut
-from onnxlut.parity.synthetic import synthetic_feeds
+from onnxlut.inputs.synthetic import synthetic_feeds
 from tools import small_models
 from tools.rv32.program import HOME, Array, Program, install
 

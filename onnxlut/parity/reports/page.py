@@ -11,9 +11,9 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from onnxlut.inputs.interface import Array
 from onnxlut.model.files.text import printable
 from onnxlut.ops.measuring import BINS_PER_OCTAVE, Picture, SiteError
-from onnxlut.parity.interface import Array
 from onnxlut.parity.reports import tables
 from onnxlut.parity.result import VerifyResult
 

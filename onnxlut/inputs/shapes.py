@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from onnxlut.errors import InputError
-from onnxlut.parity.interface import Port, shape_text
+from onnxlut.inputs.interface import Port, shape_text
 
 Shapes = Mapping[str, Sequence[int]]
 

@@ -11,12 +11,12 @@ from onnx import ModelProto
 
 from onnxlut.analysis.facts import Facts
 from onnxlut.errors import InputError
+from onnxlut.inputs.caches import Caches
+from onnxlut.inputs.embeddings import Embeddings, find_embeddings
+from onnxlut.inputs.interface import Array, Feed, Port
+from onnxlut.inputs.shapes import CACHE_SWITCH, Shapes, Sizes
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scopes
-from onnxlut.parity.caches import Caches
-from onnxlut.parity.embeddings import Embeddings, find_embeddings
-from onnxlut.parity.interface import Array, Feed, Port
-from onnxlut.parity.shapes import CACHE_SWITCH, Shapes, Sizes
 from onnxlut.quantize.candidates import find_candidates
 
 MAX_ELEMENTS = 1 << 30

@@ -9,10 +9,10 @@ from onnx import ModelProto
 
 from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.group_query import evicted
+from onnxlut.inputs.interface import Feed, Port, input_ports, output_ports
 from onnxlut.model.protos import MICROSOFT, is_op, optional
 from onnxlut.model.scope import Scopes
 from onnxlut.ops.attention.group_query.node import GroupQuery
-from onnxlut.parity.interface import Feed, Port, input_ports, output_ports
 from onnxlut.runtime.runners import Outputs
 
 

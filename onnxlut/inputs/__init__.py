@@ -1,0 +1,1 @@
+"""What a model takes as inputs, and making up feeds that it can run on."""
