@@ -5,12 +5,11 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from onnx import TensorProto
 
 from onnxlut.analysis.fact import Fact, value_info
 from onnxlut.analysis.facts import Facts
-from onnxlut.arithmetic.floats.division import reciprocal
 from onnxlut.arithmetic.floats.real import FloatTable, Operand, Real, Reduction, Step
 from onnxlut.model.fragment import Fragment
 from onnxlut.ops.casts import from_float32
@@ -27,9 +26,12 @@ _STEPS: dict[Step, str] = {
     "add": "Add",
     "subtract": "Sub",
     "multiply": "Mul",
+    "maximum": "Max",
+    "minimum": "Min",
     "absolute": "Abs",
     "sign": "Sign",
     "floor": "Floor",
+    "round": "Round",
     "relu": "Relu",
 }
 
@@ -50,6 +52,10 @@ class FloatEmitter:
         kind = self.site.element_type if kind is None and name == self.site.source else kind
         return self.real(name if kind == FLOAT else self.f.cast(name, FLOAT))
 
+    def known(self, name: str) -> NDArray[Any] | None:
+        """The value of a constant that is small enough to work with."""
+        return self._facts.value(self.site.scope, name)
+
     def real(self, name: str) -> Real:
         """A value that is float32 already."""
         return Real(self, name)
@@ -68,18 +74,24 @@ class FloatEmitter:
         chosen = f.op("Gather", f.op("Shape", x), f.ints(*axes)) if axes else f.op("Shape", x)
         return self.real(f.op("ReduceProd", f.cast(chosen, FLOAT), keepdims=0))
 
-    def share(self, x: str, axes: Sequence[int]) -> Operand:
-        count = self.count(x, axes)
-        return reciprocal(count) if isinstance(count, Real) else 1 / count
+    def shaped_like(self, y: Real, name: str) -> Real:
+        """`y` in the shape of a model's value, which may be empty."""
+        fact, f = self.fact(name), self.f
+        sizes = [fact.size(axis) or 0 for axis in range(fact.rank or 1)]
+        if all(sizes):
+            return self.op("Reshape", y, f.ints(*sizes))
+        return self.real(f.restore_shape(f.op("Reshape", y.value, f.ints(-1)), name))
 
     def constant(self, value: ArrayLike) -> str:
         return self.f.constant(value, FLOAT)
 
-    def coefficients(self, table: FloatTable) -> Sequence[str]:
+    def entries(self, table: FloatTable) -> list[float]:
         self._note(table)
-        return [self.f.constant(c, FLOAT, f"{table.name}_{power}") for power, c in enumerate(table.entries)]
+        return list(map(float, table.entries))
 
     def apply(self, step: Step, *operands: str) -> str:
+        if step == "new_axis":
+            return self.f.unsqueeze(operands[0], -1)
         return self._once(_STEPS[step], *operands)
 
     def clip(self, x: str, low: float, high: float) -> str:
@@ -96,8 +108,8 @@ class FloatEmitter:
         entries = f.constant(table.entries, FLOAT, table.name)
         return f.restore_shape(f.op("GatherElements", entries, f.op("Reshape", index, f.ints(-1))), position)
 
-    def reduce(self, reduction: Reduction, x: str, axes: Sequence[int]) -> str:
-        return self.f.over(f"Reduce{reduction.capitalize()}", x, axes)
+    def reduce(self, reduction: Reduction, x: str, axes: Sequence[int], keep: bool) -> str:
+        return self.f.over(f"Reduce{reduction.capitalize()}", x, axes, keepdims=int(keep))
 
     def _once(self, *node: str) -> str:
         if node not in self._emitted:

@@ -1,5 +1,7 @@
 """Sine and cosine of any float. Whole turns are dropped exactly, so a large angle costs no accuracy."""
 
+import math
+
 import numpy as np
 
 from onnxlut.arithmetic.floats import coefficients
@@ -8,8 +10,9 @@ from onnxlut.arithmetic.floats.residuals import halves
 
 # The first 156 bits of 1 / (2 pi), which leave 28 after the point of the largest float's turns.
 _TURNS_A_RADIAN = "28be60db9391054a7f09d5f47d4d377036d8a56"
-# Angles are shifted down and the pieces up, so that neither leaves float32's range.
-_SHIFT = 32
+# Angles are shifted down and the pieces up, so that neither leaves float32's range. The first pieces
+# need no shift, and they are all that float16 sees.
+_SHIFT, _NEAR = 32, 3
 _PIECES = FloatTable(
     "turns",
     np.array(
@@ -37,9 +40,12 @@ def _sine_of_turns(turns: Real) -> Real:
 
 def _turns(x: Real) -> Real:
     """`x / (2 pi)` less the nearest whole number. Parts and pieces have 12 bits, so products are exact."""
-    high, low = halves(x * 2.0**-_SHIFT)
-    pieces = [Real(x.ops, piece) for piece in reversed(x.ops.coefficients(_PIECES))]
-    total, *terms = (_fraction(part * piece) for piece in pieces for part in (low, high))
+    pieces = [math.ldexp(piece, -_SHIFT) for piece in x.ops.entries(_PIECES)]
+    parts = halves(x * 0.5)[::-1]
+    shifted = [part * 2.0 ** (1 - _SHIFT) for part in parts]
+    products = [part * math.ldexp(piece, _SHIFT) for piece in pieces[: _NEAR - 1 : -1] for part in shifted]
+    products += [part * (2 * piece) for piece in pieces[_NEAR - 1 :: -1] for part in parts]
+    total, *terms = map(_fraction, products)
     for term in terms:
         total = total + term
     return _fraction(total)

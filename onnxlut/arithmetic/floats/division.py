@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from onnxlut.arithmetic.floats import coefficients
-from onnxlut.arithmetic.floats.octaves import SUBNORMAL_SHIFT, Octaves
+from onnxlut.arithmetic.floats.octaves import Octaves
 from onnxlut.arithmetic.floats.real import LARGEST, LEAST_NORMAL, Real
 from onnxlut.arithmetic.floats.residuals import residual
+
+_SUBNORMAL_LIFT = 2.0**24
 
 
 def mantissa_reciprocal(m: Real) -> Real:
@@ -20,15 +22,18 @@ def mantissa_reciprocal(m: Real) -> Real:
 
 
 def reciprocal(x: Real) -> Real:
-    lift = _lift(x)
-    return _normal_reciprocal(x * lift) * lift
+    octaves = Octaves(abs(x))
+    m = octaves.mantissa
+    size = m.below(1, math.inf, m.above(2, 0, octaves.scaled(mantissa_reciprocal(m), 1)))
+    return size * x.below(0, -1, 1)
 
 
 def divide(a: Real, b: Real, *, exact: bool = False) -> Real:
     """A zero divisor counts as +0. With `exact`, a quotient that float32 can hold comes out exactly."""
-    lift = _lift(b)
+    # A subnormal's reciprocal may overflow where a quotient does not, so this factor is kept apart.
+    lift = abs(b).below(LEAST_NORMAL, _SUBNORMAL_LIFT, 1)
     b = b * lift
-    inverse = _normal_reciprocal(b)
+    inverse = reciprocal(b)
     return (_corrected(a, b, inverse) if exact else a * inverse) * lift
 
 
@@ -41,12 +46,11 @@ def divide_by_constant(a: Real, divisor: ArrayLike, *, exact: bool = False) -> R
     return _corrected(a, a.constant(b), inverse) if exact and not shifts_only else a * inverse
 
 
-def inverse_root(x: Real, *, least: float = -math.inf) -> Real:
-    """A promise that `x` is at least `least` saves the steps that smaller values would need."""
-    octaves = Octaves(x, even=True, subnormals=least < LEAST_NORMAL)
+def inverse_root(x: Real) -> Real:
+    octaves = Octaves(x, even=True)
     m = octaves.mantissa
-    result = m.above(4, 0, _mantissa_inverse_root(m) * octaves.scale(0.5))
-    return result if least >= LEAST_NORMAL else m.below(1, m.below(0, math.nan, math.inf), result)
+    result = m.above(4, 0, octaves.scaled(_mantissa_inverse_root(m), 0.5))
+    return m.below(1, m.below(0, math.nan, math.inf), result)
 
 
 def square_root(x: Real) -> Real:
@@ -56,7 +60,7 @@ def square_root(x: Real) -> Real:
     inverse = _mantissa_inverse_root(m)
     root = m * inverse
     root = root + residual(m, root, root) * inverse * 0.5
-    return m.below(0, math.nan, m.above(4, math.inf, root * octaves.scale(-0.5)))
+    return m.below(0, math.nan, m.above(4, math.inf, octaves.scaled(root, -0.5)))
 
 
 def _mantissa_inverse_root(m: Real) -> Real:
@@ -67,16 +71,9 @@ def _mantissa_inverse_root(m: Real) -> Real:
     return guess
 
 
-def _lift(x: Real) -> Real:
-    """A subnormal's reciprocal may overflow where a quotient does not, so this factor is kept apart."""
-    return abs(x).below(LEAST_NORMAL, 2.0**SUBNORMAL_SHIFT, 1)
-
-
-def _normal_reciprocal(x: Real) -> Real:
-    octaves = Octaves(abs(x), subnormals=False)
-    m = octaves.mantissa
-    size = m.below(1, math.inf, m.above(2, 0, mantissa_reciprocal(m) * octaves.scale(1)))
-    return size * x.below(0, -1, 1)
+def root_step(guess: Real, half: Real) -> Real:
+    """Newton's step toward `1 / sqrt(2 * half)`, in its shortest form."""
+    return guess * (1.5 - half * guess * guess)
 
 
 def _corrected(a: Real, b: Real, inverse: Real) -> Real:

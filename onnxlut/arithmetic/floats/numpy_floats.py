@@ -14,10 +14,19 @@ _STEPS: dict[Step, Callable[..., Any]] = {
     "add": np.add,
     "subtract": np.subtract,
     "multiply": np.multiply,
+    "maximum": np.maximum,
+    "minimum": np.minimum,
     "absolute": np.abs,
     "sign": np.sign,
     "floor": np.floor,
+    "round": np.rint,
+    "new_axis": lambda x: x[..., None],
     "relu": lambda x: np.maximum(x, np.float32(0)),
+}
+_REDUCTIONS: dict[Reduction, tuple[np.ufunc, float]] = {
+    "sum": (np.add, 0),
+    "max": (np.maximum, -np.inf),
+    "min": (np.minimum, np.inf),
 }
 
 
@@ -34,9 +43,9 @@ class NumpyFloats:
     def constant(self, value: ArrayLike) -> Floats:
         return np.asarray(value, np.float32)
 
-    def coefficients(self, table: FloatTable) -> Sequence[Floats]:
+    def entries(self, table: FloatTable) -> list[float]:
         self.tables[table.name] = table
-        return list(table.entries)
+        return list(map(float, table.entries))
 
     def apply(self, step: Step, *operands: Floats) -> Floats:
         return np.asarray(_STEPS[step](*operands))
@@ -52,7 +61,6 @@ class NumpyFloats:
         last = table.entries.size - 1
         return np.asarray(table.entries[np.where(position < last, position, last).astype(np.int32)])
 
-    def reduce(self, reduction: Reduction, x: Floats, axes: Sequence[int]) -> Floats:
-        if reduction == "sum":
-            return np.asarray(x.sum(tuple(axes), keepdims=True))
-        return np.asarray(x.max(tuple(axes), keepdims=True, initial=-np.inf))
+    def reduce(self, reduction: Reduction, x: Floats, axes: Sequence[int], keep: bool) -> Floats:
+        function, initial = _REDUCTIONS[reduction]
+        return np.asarray(function.reduce(x, tuple(axes) or None, keepdims=keep, initial=initial))

@@ -4,9 +4,6 @@ from onnxlut.arithmetic.floats.division import divide, divide_by_constant
 from onnxlut.arithmetic.floats.real import Operand, Real
 from onnxlut.arithmetic.floats.residuals import residual
 
-# A sum this large has no bits for a fraction, so adding it rounds to nearest, halves to even.
-_ROUNDER = 1.5 * 2**23
-
 
 def steps_of(x: Real, scale: Real, inverse: Real) -> Real:
     """`x / scale`, exact wherever a level could hold it, so that ties round as they do after a divider."""
@@ -16,9 +13,7 @@ def steps_of(x: Real, scale: Real, inverse: Real) -> Real:
 
 def level(steps: Real, zero_point: Operand, low: int, high: int) -> Real:
     """`steps` rounded, moved by the zero point and saturated."""
-    # Clip also keeps an optimizer from cancelling the two constants.
-    whole = (steps + _ROUNDER).clip(_ROUNDER + low - high, _ROUNDER + high - low) - _ROUNDER
-    return (whole + zero_point).clip(low, high)
+    return (steps.round() + zero_point).clip(low, high)
 
 
 def byte_range(least: Real, most: Real) -> tuple[Real, Real]:

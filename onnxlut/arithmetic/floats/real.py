@@ -7,11 +7,24 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Step = Literal["add", "subtract", "multiply", "absolute", "sign", "floor", "relu"]
-Reduction = Literal["sum", "max"]
+Step = Literal[
+    "add",
+    "subtract",
+    "multiply",
+    "maximum",
+    "minimum",
+    "absolute",
+    "sign",
+    "floor",
+    "round",
+    "relu",
+    "new_axis",
+]
+Reduction = Literal["sum", "max", "min"]
 
 LARGEST = float(np.finfo(np.float32).max)
 LEAST_NORMAL = float(np.finfo(np.float32).tiny)
+_LEAST_NORMAL_HALF = float(np.finfo(np.float16).tiny)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +40,8 @@ class FloatPrimitives(Protocol):
 
     def constant(self, value: ArrayLike) -> Any: ...
 
-    def coefficients(self, table: FloatTable) -> Sequence[Any]:
-        """A constant for each entry."""
+    def entries(self, table: FloatTable) -> list[float]:
+        """For use as constants. The table counts as read."""
 
     def apply(self, step: Step, *operands: Any) -> Any: ...
 
@@ -41,8 +54,8 @@ class FloatPrimitives(Protocol):
     def look_up(self, table: FloatTable, position: Any) -> Any:
         """The entries at whole positions within the table. NaN finds the last."""
 
-    def reduce(self, reduction: Reduction, x: Any, axes: Sequence[int]) -> Any:
-        """The axes stay, with length 1. The order of a sum is the runtime's."""
+    def reduce(self, reduction: Reduction, x: Any, axes: Sequence[int], keep: bool) -> Any:
+        """With `keep` the axes stay, with length 1. The order of a sum is the runtime's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +80,27 @@ class Real:
     def __abs__(self) -> "Real":
         return self._apply("absolute", self)
 
+    def maximum(self, other: "Real") -> "Real":
+        """Runtimes disagree on NaN, as they do for `minimum`."""
+        return self._apply("maximum", self, other)
+
+    def minimum(self, other: "Real") -> "Real":
+        return self._apply("minimum", self, other)
+
     def sign(self) -> "Real":
         """-1, 0 or 1. Runtimes disagree on the sign of NaN."""
         return self._apply("sign", self)
 
     def floor(self) -> "Real":
         return self._apply("floor", self)
+
+    def round(self) -> "Real":
+        """Halves go to the even number."""
+        return self._apply("round", self)
+
+    def with_new_axis(self) -> "Real":
+        """A last axis of length 1."""
+        return self._apply("new_axis", self)
 
     def relu(self) -> "Real":
         """Runtimes disagree on NaN here too."""
@@ -91,14 +119,21 @@ class Real:
         return Real(self.ops, self.ops.look_up(table, self.value))
 
     def polynomial(self, table: FloatTable) -> "Real":
-        """By Horner's rule."""
-        *lower, result = (Real(self.ops, value) for value in self.ops.coefficients(table))
-        for coefficient in reversed(lower):
-            result = self * result + coefficient
+        """By Horner's rule. Where a coefficient is too small for float16, the argument takes some of that.
+
+        The shift is by powers of two, so the bits in float32 are the same.
+        """
+        coefficients, shift = self.ops.entries(table), 1
+        while any(0 < abs(c) < _LEAST_NORMAL_HALF for c in coefficients[1:]):
+            coefficients, shift = [c * 2**power for power, c in enumerate(coefficients)], shift * 2
+        x, result = self if shift == 1 else self * (1 / shift), self.constant(coefficients.pop())
+        for coefficient in reversed(coefficients):
+            result = x * result + coefficient
         return result
 
-    def reduce(self, reduction: Reduction, axes: Sequence[int]) -> "Real":
-        return Real(self.ops, self.ops.reduce(reduction, self.value, axes))
+    def reduce(self, reduction: Reduction, axes: Sequence[int], *, keep: bool = True) -> "Real":
+        """No axes means all."""
+        return Real(self.ops, self.ops.reduce(reduction, self.value, axes, keep))
 
     def constant(self, value: ArrayLike) -> "Real":
         """In the same reading as this value."""

@@ -4,10 +4,13 @@ from onnxlut.arithmetic.floats.real import LARGEST, Real
 
 
 def halves(x: Real) -> tuple[Real, Real]:
-    """Two parts of 12 bits each, so that products of parts are exact. For `|x|` up to 2^115."""
-    # Clip also stands between Mul and Sub, so that no runtime fuses them and rounds once.
-    spread = (x * 4097).clip(-LARGEST, LARGEST)
-    high = spread - (spread - x)
+    """Two parts of 12 bits each, so that products of parts are exact. For `|x|` up to 2^127.
+
+    No step is larger than `x`, so nothing overflows in float16, where the high part is 0.
+    """
+    # Clip stands between Mul and Sub, so that no runtime fuses them and rounds once.
+    spread = (x * (1 + 2.0**-12)).clip(-LARGEST, LARGEST)
+    high = (spread - (spread - x * 2.0**-12)) * 2.0**12
     return high, x - high
 
 

@@ -1,20 +1,22 @@
 """Functions of whole rows. The slow steps run once a row, and only sums and products once an element."""
 
+import math
 from collections.abc import Sequence
 
-from onnxlut.arithmetic.floats.division import inverse_root, reciprocal
+from onnxlut.arithmetic.floats.division import reciprocal
 from onnxlut.arithmetic.floats.exponentials import exponential, logarithm
 from onnxlut.arithmetic.floats.real import LARGEST, Operand, Real
 
-
-def mean(x: Real, axes: Sequence[int], share: Operand) -> Real:
-    """`share` is one over the number of elements in a row."""
-    return x.reduce("sum", axes) * share
+# Float16 can sum this many values of an ordinary size.
+_MOST_TERMS = 4096
 
 
-def inverse_deviation(x: Real, axes: Sequence[int], share: Operand, epsilon: float) -> Real:
-    """What a norm multiplies its rows by: `1 / sqrt(mean(x^2) + epsilon)`."""
-    return inverse_root(mean(x * x, axes, share) + epsilon, least=epsilon)
+def shrunk_sum(x: Real, axes: Sequence[int], count: Operand) -> tuple[Real, float]:
+    """The sum of `count` values times the power of two that keeps it within float16, and that power."""
+    if isinstance(count, Real) or count <= _MOST_TERMS:
+        return x.reduce("sum", axes), 1
+    factor = 2.0 ** -math.ceil(math.log2(count / _MOST_TERMS))
+    return (x * factor).reduce("sum", axes), factor
 
 
 def softmax(x: Real, axes: Sequence[int]) -> Real:

@@ -38,7 +38,7 @@ class HardNode:
         return attribute(self.proto, name, default)
 
     def constant(self, name: str) -> NDArray[Any] | None:
-        return self._facts.value(self.site.scope, name)
+        return self.e.known(name)
 
     @cached_property
     def element_type(self) -> int | None:

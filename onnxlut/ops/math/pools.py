@@ -10,7 +10,7 @@ from onnxlut.arithmetic.floats.real import Operand, Real
 from onnxlut.model.fragment import END
 from onnxlut.ops.floats import FLOAT, Results
 from onnxlut.ops.math.node import HardNode
-from onnxlut.ops.math.reductions import averaged
+from onnxlut.ops.math.reductions import averaged, mean
 from onnxlut.ops.site import INFER_SHAPES, Obstacle
 
 _LARGEST_WINDOW = 1 << 20
@@ -20,8 +20,7 @@ def _global(node: HardNode) -> Results:
     x, rank = node.x(), node.e.fact(node.site.source).rank
     if rank is None or rank < 3:
         raise Obstacle("its rank is unknown", INFER_SHAPES)
-    axes = range(2, rank)
-    return {node.output: averaged(node, x.reduce("sum", axes), node.e.count(node.site.source, axes))}
+    return {node.output: mean(node, x, range(2, rank))}
 
 
 def _windows(node: HardNode) -> Results:

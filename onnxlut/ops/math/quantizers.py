@@ -29,7 +29,12 @@ def _levels(node: HardNode, steps: Real, zero_point: Real | None, kind: int | No
         raise Obstacle("it does not quantize to integers of 8 or 16 bits")
     bounds = np.iinfo(helper.tensor_dtype_to_np_dtype(kind))
     levels = quantizing.level(steps, zero_point or 0, int(bounds.min), int(bounds.max))
-    return {node.output: node.f.cast(levels.value, kind)}
+    return {node.output: _narrowed(node, levels, kind)}
+
+
+def _narrowed(node: HardNode, levels: Real, kind: int) -> str:
+    """Through int32, because IREE's cast from a float to an unsigned byte is wrong."""
+    return node.f.cast(node.f.cast(levels.value, TensorProto.INT32), kind)
 
 
 def _requantized(node: HardNode, y: Real, scale: str, zero_point: str) -> Results:
@@ -60,7 +65,7 @@ def _to_bytes(node: HardNode) -> tuple[str, Real, str]:
     e, x = node.e, node.x()
     scale, zero_point = quantizing.byte_range(*(e.op(op, x, keepdims=0) for op in ("ReduceMin", "ReduceMax")))
     levels = quantizing.level(quantizing.steps_of(x, scale, reciprocal(scale)), zero_point, 0, 255)
-    return node.f.cast(levels.value, UINT8), scale, node.f.cast(zero_point.value, UINT8)
+    return _narrowed(node, levels, UINT8), scale, _narrowed(node, zero_point, UINT8)
 
 
 def _dynamic_quantize(node: HardNode) -> Results:

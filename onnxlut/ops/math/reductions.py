@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from onnxlut.arithmetic.floats import division, exponentials, rows
+from onnxlut.arithmetic.floats import division, exponentials, norms, rows
 from onnxlut.arithmetic.floats.real import Operand, Real
 from onnxlut.ops.floats import Results
 from onnxlut.ops.math.node import HardNode
@@ -19,8 +19,10 @@ def averaged(node: HardNode, total: Real, count: Operand) -> Real:
     return division.divide_by_constant(total, count, exact=node.must_be_exact)
 
 
-def _mean(node: HardNode, x: Real, axes: Sequence[int]) -> Real:
-    return averaged(node, x.reduce("sum", axes), node.e.count(node.site.source, axes))
+def mean(node: HardNode, x: Real, axes: Sequence[int]) -> Real:
+    count = node.e.count(node.site.source, axes)
+    total, factor = rows.shrunk_sum(x, axes, count)
+    return averaged(node, total, count if factor == 1 else count * factor)
 
 
 def _reduction(reducer: Reducer) -> Callable[[HardNode], Results]:
@@ -44,14 +46,14 @@ def _softmax(function: Callable[[Real, Sequence[int]], Real]) -> Callable[[HardN
         if e.f.opset >= _ONE_AXIS_OPSET:
             return {node.output: function(x, [node.attribute("axis", -1)])}
         y = function(e.op("Flatten", x, axis=node.attribute("axis", 1)), [1])
-        return {node.output: e.real(e.f.restore_shape(e.op("Reshape", y, e.f.ints(-1)).value, x.value))}
+        return {node.output: e.shaped_like(y, node.site.source)}
 
     return rule
 
 
 RULES: dict[tuple[str, str], Callable[[HardNode], Results]] = {
-    ("", "ReduceMean"): _reduction(_mean),
-    ("", "ReduceL2"): _reduction(lambda _, x, axes: division.square_root((x * x).reduce("sum", axes))),
+    ("", "ReduceMean"): _reduction(mean),
+    ("", "ReduceL2"): _reduction(lambda _, x, axes: norms.length(x, axes)),
     ("", "ReduceLogSum"): _reduction(lambda _, x, axes: exponentials.logarithm(x.reduce("sum", axes))),
     ("", "ReduceLogSumExp"): _reduction(lambda _, x, axes: rows.log_sum_exp(x, axes)),
     ("", "Softmax"): _softmax(rows.softmax),

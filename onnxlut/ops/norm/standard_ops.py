@@ -2,87 +2,110 @@
 
 import math
 
-from onnxlut.arithmetic.floats import rows
-from onnxlut.arithmetic.floats.division import divide, inverse_root, reciprocal
+from onnx import TensorProto
+
+from onnxlut.arithmetic.floats import norms
+from onnxlut.arithmetic.floats.division import divide, inverse_root
+from onnxlut.arithmetic.floats.numpy_floats import NumpyFloats
 from onnxlut.arithmetic.floats.real import Operand, Real
 from onnxlut.model.protos import attribute
-from onnxlut.ops.floats import FLOAT, FloatEmitter, Results
+from onnxlut.ops.floats import FloatEmitter, Results
 from onnxlut.ops.norm.embedding import Embedding
 from onnxlut.ops.norm.site import NormSite
+from onnxlut.ops.site import Obstacle
 
 # Before it, GroupNormalization has a gain and a bias for each group, not for each channel.
 _GAINS_BY_CHANNEL_OPSET = 21
 
 
 def compute(e: FloatEmitter, site: NormSite) -> Results:
+    if not 0 <= site.epsilon <= norms.LARGEST_EPSILON:
+        raise Obstacle("its epsilon is not between 0 and 2^60")
     if site.norm in ("layer", "rms"):
         return _over_rows(e, site)
     if site.norm == "embedding":
         return _embedding(e, site)
-    return {site.output: (_unit_length if site.norm in ("l1", "l2") else _over_channels)(e, site)}
+    return {site.output: _ONE_OUTPUT[site.norm](e, site)}
 
 
 def _over_rows(e: FloatEmitter, site: NormSite) -> Results:
-    x = total = sum(map(e.read, site.addends), e.read(site.source))
-    share = _share(e, site)
-    mean = rows.mean(x, site.axes, share)
-    x = x - mean if site.norm == "layer" else x
-    inverse = rows.inverse_deviation(x, site.axes, share, site.epsilon)
-    y = x * inverse
-    y = y * e.read(site.gain) if site.gain else y
+    total = sum(map(e.read, site.addends), e.read(site.source))
+    found = norms.normalise(total, site.axes, _count(e, site), site.epsilon, centre=site.norm == "layer")
+    y = found.value * e.read(site.gain) if site.gain else found.value
     y = y + e.read(site.bias) if site.bias else y
     # The statistics are float32 whatever the input is.
-    extras: Results = {site.mean_output: mean.value, site.inverse_output: inverse.value}
+    extras: Results = {site.mean_output: found.mean.value, site.inverse_output: found.inverse.value}
     return {**extras, site.sum_output: total, site.output: y}
 
 
-def _share(e: FloatEmitter, site: NormSite) -> Operand:
+def _count(e: FloatEmitter, site: NormSite) -> Operand:
     """A gain tells the row's length where inference has lost it, unless the gain is itself broadcast."""
     gain = e.fact(site.gain)
-    lost = max(site.axes) < 0 and not all(map(e.fact(site.source).size, site.axes))
+    lost = max(site.axes, default=0) < 0 and not all(map(e.fact(site.source).size, site.axes))
     lengths = [gain.size(axis) or 1 for axis in site.axes] if lost else [1]
-    return 1 / math.prod(lengths) if min(lengths) > 1 else e.share(site.source, site.axes)
+    return math.prod(lengths) if min(lengths) > 1 else e.count(site.source, site.axes)
 
 
 def _embedding(e: FloatEmitter, site: NormSite) -> Results:
     embedding = Embedding(e, site.node)
-    total, share = embedding.total(), e.share(site.gain, [0])
-    y = _standardised(total, share, site.epsilon) * embedding.gain() + embedding.bias()
+    total = embedding.total()
+    y = norms.normalise(total, [-1], e.count(site.gain, [0]), site.epsilon, centre=True).value
+    y = y * embedding.gain() + embedding.bias()
     return {embedding.lengths_output: embedding.lengths(), site.sum_output: total, site.output: y}
 
 
-def _over_channels(e: FloatEmitter, site: NormSite) -> Real:
-    """On a view of rank 3, so that the input's rank need not be known."""
-    f, x = e.f, e.read(site.source)
-    gain, bias = e.read(site.gain), e.read(site.bias)
+def _batch(e: FloatEmitter, site: NormSite) -> Real:
+    """A product and a sum. The root is taken here if the statistics are constant."""
 
-    def column(vector: Real) -> Real:
-        return e.op("Reshape", vector, f.ints(-1, 1))
+    def slope(gain: Real, variance: Real) -> Real:
+        return gain * inverse_root(variance + site.epsilon)
 
-    def view(value: Real, groups: int = 0) -> Real:
-        return e.op("Reshape", value, f.ints(0, groups, -1))
-
-    if site.norm == "batch":
-        mean, variance = map(e.read, site.node.input[3:5])
-        gain = gain * inverse_root(variance + site.epsilon)
-        y, bias = view(x), bias - mean * gain
+    gain, bias, mean, variance = site.node.input[1:5]
+    x, gains, variances = e.read(site.source), e.known(gain), e.known(variance)
+    if gains is None or variances is None:
+        scale = slope(e.read(gain), e.read(variance))
     else:
-        y = view(x, attribute(site.node, "num_groups", 0))
-        share = reciprocal(e.real(f.cast(f.size(y.value, 2), FLOAT)))
-        y = _standardised(y, share, site.epsilon)
-        if site.norm == "group" and f.opset >= _GAINS_BY_CHANNEL_OPSET:
-            y = e.op("Reshape", y, f.op("Shape", view(x).value))
-    return e.op("Reshape", y * column(gain) + column(bias), f.op("Shape", x.value))
+        scale = x.constant(NumpyFloats().evaluate(slope, gains, variances))
+    y = _view(e, site, x) * _column(e, scale) + _column(e, e.read(bias) - e.read(mean) * scale)
+    return e.shaped_like(y, site.source)
 
 
-def _standardised(x: Real, share: Operand, epsilon: float) -> Real:
-    x = x - rows.mean(x, [-1], share)
-    return x * rows.inverse_deviation(x, [-1], share, epsilon)
+def _groups(e: FloatEmitter, site: NormSite) -> Real:
+    """An instance norm has a group for each channel."""
+    groups = attribute(site.node, "num_groups", 0)
+    y, fact = _view(e, site, e.read(site.source), groups), e.fact(site.source)
+    sizes = [fact.size(axis) or 0 for axis in range(1 if groups else 2, max(fact.rank or 0, 3))]
+    count = math.prod(sizes) // (groups or 1) or e.count(y.value, [2])
+    y = norms.normalise(y, [-1], count, site.epsilon, centre=True).value
+    if groups and e.f.opset >= _GAINS_BY_CHANNEL_OPSET:
+        y = _view(e, site, e.shaped_like(y, site.source))
+    return e.shaped_like(y * _column(e, e.read(site.gain)) + _column(e, e.read(site.bias)), site.source)
+
+
+def _view(e: FloatEmitter, site: NormSite, x: Real, groups: int = 0) -> Real:
+    """As batch, channels or groups, and the rest, so that the input's rank need not be known."""
+    f = e.f
+    if e.fact(site.source).size(0):
+        return e.op("Reshape", x, f.ints(0, groups, -1))
+    # Reshape cannot work out a size beside a 0, so an empty batch becomes one of empty rows.
+    batch = f.slice(f.op("Shape", x.value), 0, 1)
+    batch = f.op("Add", batch, f.cast(f.op("Equal", batch, f.ints(0)), TensorProto.INT64))
+    return e.op("Reshape", x, f.concat(batch, f.ints(groups, -1)))
+
+
+def _column(e: FloatEmitter, vector: Real) -> Real:
+    return e.op("Reshape", vector, e.f.ints(-1, 1))
+
+
+def _unit_sum(e: FloatEmitter, site: NormSite) -> Real:
+    """A row of zeros stays so."""
+    x = e.read(site.source)
+    total = abs(x).reduce("sum", site.axes)
+    return divide(x, total.above(0, total, total + 1))
 
 
 def _unit_length(e: FloatEmitter, site: NormSite) -> Real:
-    """A row of zeros stays so."""
-    x = e.read(site.source)
-    total = (abs(x) if site.norm == "l1" else x * x).reduce("sum", site.axes)
-    total = total.above(0, total, total + 1)
-    return divide(x, total) if site.norm == "l1" else x * inverse_root(total)
+    return norms.unit_length(e.read(site.source), site.axes, e.count(site.source, site.axes))
+
+
+_ONE_OUTPUT = {"batch": _batch, "group": _groups, "instance": _groups, "l1": _unit_sum, "l2": _unit_length}
