@@ -15,6 +15,7 @@ _RECIPROCALS = 32
 
 class Exp2(Method):
     name = "exp2"
+    step = _FRACTIONS / math.log(2)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -32,6 +33,10 @@ class Exp2(Method):
         with a 15-bit reciprocal does.
         """
         return 16 if self.bits == 16 else 11
+
+    @property
+    def divisor(self) -> int:
+        return 1
 
     @property
     def peak(self) -> int:
@@ -57,7 +62,7 @@ class Exp2(Method):
         return self._table("exp_shifted", (((doubled >> shift) + 1) >> 1).astype(np.int32))
 
     def exponentials(self, ops: Primitives[T], x: T) -> T:
-        index = ops.index(x, _FRACTIONS / math.log(2), self._shifted.entries.size - 1)
+        index = ops.index(x, self.step, self._shifted.entries.size - 1)
         return ops.look_up(self._shifted, index)
 
     def softmax(self, ops: Primitives[T], x: T) -> T:
@@ -65,6 +70,6 @@ class Exp2(Method):
         # Only a row of -inf sums to less, and its zeros may meet any reciprocal.
         total = ops.at_least(ops.row_sum(e, self.peak), _RECIPROCALS)
         halvings = ops.halvings(total, 2 * _RECIPROCALS)
-        after_leading_one = ops.add(ops.quotient(total, halvings, 1), -_RECIPROCALS)
+        after_leading_one = ops.add(ops.quotient(total, halvings, self.divisor), -_RECIPROCALS)
         product = ops.multiply(e, ops.look_up(self.sum_table, after_leading_one))
         return ops.to_float(product, 1 / (self.one * _RECIPROCALS), halvings)

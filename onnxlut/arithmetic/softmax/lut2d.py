@@ -14,6 +14,8 @@ _COLUMNS = {16: 60, 8: 60, 4: 29, 2: 8}
 
 class Lut2d(Method):
     name = "lut2d"
+    step = _TENTHS
+    separable = False
 
     @property
     def _columns(self) -> int:
@@ -41,7 +43,7 @@ class Lut2d(Method):
         return self._table("rows", rounded(_TENTHS * self.exp_table.entries / self.one) * self._columns)
 
     def _index(self, ops: Primitives[T], x: T) -> T:
-        return ops.index(x, _TENTHS, self.exp_table.entries.size - 1)
+        return ops.index(x, self.step, self.exp_table.entries.size - 1)
 
     def exponentials(self, ops: Primitives[T], x: T) -> T:
         return ops.look_up(self.exp_table, self._index(ops, x))
@@ -50,7 +52,7 @@ class Lut2d(Method):
         index = self._index(ops, x)
         total = ops.row_sum(ops.look_up(self.exp_table, index), self.one)
         halvings = ops.halvings(total, self.sum_limit) if self.overflow == "shift" else None
-        j = ops.at_least(ops.quotient(total, halvings, self.one), 1)
+        j = ops.at_least(ops.quotient(total, halvings, self.divisor), 1)
         if halvings is None:
             j = ops.replace_from(j, self._columns, self._columns)
         address = ops.add(ops.look_up(self._row_starts, index), ops.add(j, -1))

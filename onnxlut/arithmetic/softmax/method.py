@@ -20,6 +20,8 @@ def rounded(values: NDArray[Any]) -> NDArray[np.int32]:
 @dataclass(frozen=True)
 class Method(ABC):
     name: ClassVar[str]
+    step: ClassVar[float]  # How many entries of the exponential's table one unit of score spans.
+    separable: ClassVar[bool] = True  # Whether a result is an exponential times a factor for its row.
 
     bits: int = 8
     sum_entries: int | None = None
@@ -59,6 +61,11 @@ class Method(ABC):
     def sum_limit(self) -> int | None:
         """The first integer row sum that is past the table, if the table has an end."""
         return None
+
+    @property
+    def divisor(self) -> int:
+        """How much of a row's sum, once it is halved, one entry of the sum table spans."""
+        return self.one
 
     @property
     def peak(self) -> int:

@@ -12,6 +12,7 @@ _EXP_ENTRIES = {16: 13, 8: 8, 4: 5, 2: 3}
 
 class Rexp(Method):
     name = "rexp"
+    step = 1.0
 
     @property
     def _entries(self) -> int:
@@ -33,13 +34,13 @@ class Rexp(Method):
         return self._table("sum", np.insert(reciprocals, 0, 0))
 
     def exponentials(self, ops: Primitives[T], x: T) -> T:
-        return ops.look_up(self.exp_table, ops.index(x, 1.0, self.exp_table.entries.size - 1))
+        return ops.look_up(self.exp_table, ops.index(x, self.step, self.exp_table.entries.size - 1))
 
     def softmax(self, ops: Primitives[T], x: T) -> T:
         e = self.exponentials(ops, x)
         total = ops.row_sum(e, self.one)
         halvings = ops.halvings(total, self.sum_limit) if self.overflow == "shift" else None
-        j = ops.quotient(total, halvings, self.one)
+        j = ops.quotient(total, halvings, self.divisor)
         if halvings is None:
             j = ops.replace_from(j, self._entries, 0)
         product = ops.multiply(e, ops.look_up(self.sum_table, j))

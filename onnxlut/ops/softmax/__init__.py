@@ -19,11 +19,11 @@ from onnxlut.ops.softmax import (
     advice,
     custom_op,
     decomposed,
+    graph,
     look_alikes,
     others,
     plain,
     quantized,
-    standard_ops,
 )
 from onnxlut.ops.softmax.consumers import nan_guard
 from onnxlut.ops.softmax.meter import RowMeter
@@ -52,25 +52,28 @@ class Softmax(Op[SoftmaxSite]):
         if site.is_decomposed_for(backend):
             return _OPSET_TO_DECOMPOSE
         in_standard_ops = backend == "graph" or site.element_type == TensorProto.DOUBLE
-        return standard_ops.OLDEST_OPSET if in_standard_ops else 0
+        return graph.OLDEST_OPSET if in_standard_ops else 0
 
     def lower(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
-        f, method, editor = lowering.fragment(site), choice.method, lowering.editor
         if site.consumers.rankings.keys() - lowering.taken:
             ranked = [s for s in lowering.sites if isinstance(s, SoftmaxSite) and s.consumers.rankings]
             rank_by_scores(lowering, ranked)
             lowering.taken.update(*(s.consumers.rankings for s in ranked))
-        x = to_float32(f, site.source, site.element_type)
+        if not (choice.backend == "graph" and graph.lower_with_product(lowering, site, choice.method)):
+            self._lower_alone(lowering, site, choice)
+        self._account_for(lowering, site, choice)
+
+    def _lower_alone(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
+        f, editor = lowering.fragment(site), lowering.editor
         if choice.backend == "graph":
-            y = standard_ops.lower(f, x, site, method, lowering.carry, lowering.tables.stored)
+            y = graph.lower(lowering, f, site, choice.method)
         else:
-            y = custom_op.lower(f, x, site, method)
+            y = custom_op.lower(f, to_float32(f, site.source, site.element_type), site, choice.method)
         lowering.replace(site, f, {site.output: from_float32(f, y, site.result_type)})
         if guard := nan_guard(site.scope, site.output, lowering.facts):
             editor.replace(site.scope, guard, lowering.fragment(site).finish({guard.output[0]: site.output}))
         # Inference cannot see through what we built, and optimizers downstream want the shape.
         editor.declare(site.scope, value_info(site.output, Fact(site.result_type, site.dims)))
-        self._account_for(lowering, site, choice)
 
     def _account_for(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
         method, tables = choice.method, lowering.tables
@@ -96,7 +99,9 @@ class Softmax(Op[SoftmaxSite]):
 
     def taps(self, f: Fragment, site: SoftmaxSite, facts: Facts) -> list[Tap]:
         """Only the scores, so that NumPy can try any method on them."""
-        return [Tap(site.source, site.axis)]
+        if site.gain == 1:
+            return [Tap(site.source, site.axis)]
+        return [Tap(f.op("Mul", site.source, f.constant(1 / site.gain, TensorProto.FLOAT)), site.axis)]
 
     def meter(self, site: SoftmaxSite, choice: Choice) -> Meter:
         return RowMeter(site, choice)

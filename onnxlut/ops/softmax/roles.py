@@ -9,9 +9,9 @@ from onnxlut.model.flow import Flow, flow
 from onnxlut.model.scope import Scope
 from onnxlut.ops.site import Site
 
-_PRODUCTS = ("MatMul", "FusedMatMul", "Einsum", "Gemm", "MatMulInteger", "QLinearMatMul")
-_TO_VALUES = Flow.LAYOUT | Flow.SLICE | Flow.ROUND | Flow.SCALE | Flow.MASK | Flow.BOUND
-_TO_SCORES = _TO_VALUES | Flow.SHIFT | Flow.SQUASH | Flow.JOIN
+PRODUCTS = ("MatMul", "FusedMatMul", "Einsum", "Gemm", "MatMulInteger", "QLinearMatMul")
+TO_VALUES = Flow.LAYOUT | Flow.SLICE | Flow.ROUND | Flow.SCALE | Flow.MASK | Flow.BOUND
+_TO_SCORES = TO_VALUES | Flow.SHIFT | Flow.SQUASH | Flow.JOIN
 _MASKS = {Flow.SHIFT: "additive", Flow.MASK: "where"}
 
 
@@ -19,9 +19,9 @@ def role(site: Site, facts: Facts) -> tuple[bool, list[str]]:
     """Whether the site is attention, and its kinds of mask."""
     scope = site.scope
     paths = upstream(scope, site.source, _TO_SCORES)
-    path = next((p for p in paths if p[-1].op_type in _PRODUCTS and not _has_weights(scope, p[-1])), None)
-    uses = follow(facts.scopes, scope, site.output, lambda node: flow(node) & _TO_VALUES, MOST_NODES)
-    product = next((use for use in uses if use.node.op_type in _PRODUCTS), None)
+    path = next((p for p in paths if p[-1].op_type in PRODUCTS and not _has_weights(scope, p[-1])), None)
+    uses = follow(facts.scopes, scope, site.output, lambda node: flow(node) & TO_VALUES, MOST_NODES)
+    product = next((use for use in uses if use.node.op_type in PRODUCTS), None)
     attention = product is not None and (path is not None or not _has_weights(product.scope, product.node))
     if path is None:  # Outside attention an Add is more often a bias.
         node = scope.producer(site.source, "Where", *(["Add"] if attention else []))

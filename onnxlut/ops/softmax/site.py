@@ -19,6 +19,7 @@ class SoftmaxSite(Site):
     attention: bool = False
     masks: list[str] = field(default_factory=list)
     consumers: Consumers = field(default_factory=Consumers)
+    gain: float = 1  # What its lowering has multiplied the scores by.
 
     @property
     def ops(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import onnx
 import pytest
 
 import onnxlut
-from onnxlut.ops.softmax.emitter import SHORT_ROW
+from onnxlut.ops.softmax.graph.probabilities import SHORT_ROW
 from tests.support import parse, rewritten, run
 
 LARGEST = np.finfo(np.float32).max
@@ -23,7 +23,7 @@ def softmax_model(dims, opset=17, axis=1, **options):
 @pytest.mark.parametrize("method", ["exp2", "rexp", "lut2d"])
 @pytest.mark.parametrize(("opset", "axis"), [(11, 1), (12, 1), (17, 1), (17, 0)])
 @pytest.mark.parametrize("repeats", [1, 13])
-def test_both_nan_guards_agree_on_every_mix_of_extremes(method, opset, axis, repeats):
+def test_every_mix_of_extremes_keeps_the_bits(method, opset, axis, repeats):
     x = np.repeat(EXTREMES[np.array(list(itertools.product(range(EXTREMES.size), repeat=3)))], repeats, 1)
     x = x if axis else np.ascontiguousarray(x.T)
     (y,) = run(softmax_model("[a, b]", opset, axis, method=method), {"x": x})

@@ -83,15 +83,10 @@ def test_only_portable_ops_on_integers(setting):
     assert [(entry.domain, entry.version) for entry in model.opset_import] == [("", 17)]
     graph = onnx.shape_inference.infer_shapes(model).graph
     types = {info.name: info.type.tensor_type.elem_type for info in graph.value_info}
-    look_up = next(n for n in graph.node if n.op_type == "GatherElements")
-    later = graph.node[list(graph.node).index(look_up) :]
-    row_sum = next(n for n in later if n.op_type == "ReduceSum")
-    product = [n for n in later if n.op_type == ("GatherElements" if setting["method"] == "lut2d" else "Mul")]
-    assert types[look_up.output[0]] == onnx.TensorProto.INT32
+    row_sum = next(n for n in graph.node if n.op_type == "ReduceSum")
     assert types[row_sum.output[0]] in (onnx.TensorProto.INT32, onnx.TensorProto.INT64)
-    to_float = [n for n in later if n.op_type == "Cast"]
-    results = {n.output[0] for n in product if types.get(n.output[0]) == onnx.TensorProto.INT32}
-    assert any(cast.input[0] in results for cast in to_float)
+    # Rockchip's compiler has no Clip on integers.
+    assert {types[n.output[0]] for n in graph.node if n.op_type == "Clip"} == {onnx.TensorProto.FLOAT}
 
 
 def test_carrying_in_float_leaves_integers_only_as_indices():
@@ -109,4 +104,5 @@ def test_sites_share_one_embedded_table():
         for m in (one, four)
     ]
     assert ours[0] == ours[1]
-    assert [255, 94, 35, 13, 5, 2, 1, 0] in [onnx.numpy_helper.to_array(t).tolist() for t in ours[0]]
+    (table,) = [onnx.numpy_helper.to_array(t) for t in ours[0] if t.name.endswith("rexp_8_exp")]
+    assert (table.ravel()[:256] * 2**12).tolist() == [255, 94, 35, 13, 5, 2, 1] + [0] * 249

@@ -1,0 +1,88 @@
+"""The primitives as the fewest standard ops, for weights that only mix V.
+
+Each op on the scores is a pass over memory, and there are six: maximum, subtract, round to a byte, widen,
+look up and sum. The integers stay in float, since a float product is all that reads them.
+"""
+
+import numpy as np
+from onnx import TensorProto
+
+from onnxlut.arithmetic.softmax import Method
+from onnxlut.arithmetic.softmax.primitives import FLOAT_MAX
+from onnxlut.ops.softmax.graph.emitter import EXACT_IN_FLOAT16, FLOAT, FLOAT16_MAX, INT32, Emitter, Value
+from onnxlut.ops.softmax.graph.layout import Layout
+
+# The first with GatherElements, and with axes that count from the end.
+OLDEST_OPSET = 11
+_BYTE = 255
+# Lifts a quotient that is exactly whole over the rounding errors on the way to it.
+_LIFT = 1 + 2**-22
+
+
+def fits(method: Method) -> bool:
+    """Whether float16 holds every index into the sum table."""
+    return method.sum_table.entries.size < EXACT_IN_FLOAT16
+
+
+class Weights(Emitter):
+    """The scores come multiplied by `gain`. The result is still to be multiplied by its `row_factor`."""
+
+    def __init__(self, scores: Layout, method: Method, table_sizes: dict[str, int], gain: float) -> None:
+        super().__init__(scores, -1, method, table_sizes, FLOAT)
+        self._gain = gain
+        self._limit: int | None = None
+        # Turns a sum, as it is stored, into its quotient.
+        self._per_quotient = (_LIFT if method.divisor > 1 else 1) / (self._unit * method.divisor)
+
+    def index(self, x: Value, step: float, last: int) -> Value:
+        """A byte is within a table of 256 entries whatever it was made from, so NaN needs no guard."""
+        f = self._f
+        peak = f.clip(f.reduce_max(x.name, -1), -float(FLOAT_MAX), float(FLOAT_MAX))
+        position = self._measure_from(peak, x.name)
+        if step != self._gain:
+            position = f.op("Mul", position, self._number(step / self._gain))
+        if last <= _BYTE:
+            index, size = self._byte(position, INT32), _BYTE + 1
+        else:  # A second byte goes on where the first saturates.
+            further = self._byte(f.op("Sub", position, self._number(_BYTE)), FLOAT)
+            index, size = f.cast(f.op("Add", self._byte(position, FLOAT), further), INT32), 2 * _BYTE + 1
+        return Value(self._elements.flatten(index), np.minimum(np.arange(size), last))
+
+    def _byte(self, x: str, kind: int) -> str:
+        """With a scale of 1, QuantizeLinear only rounds and saturates."""
+        rounded = self._f.op("QuantizeLinear", x, self._number(1), self._number(0, TensorProto.UINT8))
+        return self._f.cast(rounded, kind)
+
+    def row_sum(self, values: Value, largest: int) -> Value:
+        total = self._f.reduce_sum(self._shaped(values, FLOAT, self._unit), -1)
+        return Value(self._rows.flatten(total), per_row=True)
+
+    def halvings(self, total: Value, limit: int) -> Value:
+        """Not their count, but the factor that takes each sum to its quotient: the largest that fits."""
+        f, self._limit, counts = self._f, limit, np.array(self._possible_halvings(limit))[:, None]
+        thresholds = np.minimum((limit << counts) * self._unit, FLOAT16_MAX)
+        fitting = f.op("Less", total.name, self._table(f"doublings_of_{limit}", thresholds, FLOAT))
+        factors = self._table("halvings", np.ldexp(self._per_quotient, -counts), FLOAT)
+        return Value(f.over("ReduceMax", f.op("Mul", f.cast(fitting, FLOAT), factors), [0], keepdims=0))
+
+    def quotient(self, total: Value, halvings: Value | None, divisor: int) -> Value:
+        f, highest = self._f, self._largest_quotient(self._limit, divisor)
+        position = f.op("Mul", total.name, halvings.name if halvings else self._number(self._per_quotient))
+        if divisor > 1:
+            position = f.op("Add", position, self._number(divisor // 2 / divisor * _LIFT))
+        if halvings is None:
+            position = f.clip(position, 0, highest)
+        # Float16 may round a sum at the end of its octave a little further, so the last entry is repeated.
+        quotients = np.minimum(np.arange(highest + 2 + highest // 256), highest)
+        return Value(f.cast(position, INT32), quotients, per_row=True)
+
+    def to_float(self, values: Value, unit: float, halvings: Value | None) -> Value:
+        f, left_in = self._f, self._per_quotient if halvings else 1
+        if values.times is None:
+            result = self._shaped(values, FLOAT, unit)
+            factor = halvings and f.op("Mul", halvings.name, self._number(1 / left_in))
+        else:
+            result = self._shaped(values, FLOAT, self._unit)
+            factor = self._flat(values.times, FLOAT, unit / (self._unit * left_in))
+            factor = f.op("Mul", factor, halvings.name) if halvings else factor
+        return Value(result, row_factor=self._rows.restore(factor) if factor else "")
