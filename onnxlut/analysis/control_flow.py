@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from onnx import NodeProto, TensorProto
 
-from onnxlut.analysis.fact import Fact, common
+from onnxlut.analysis.fact import Fact, any_sizes, common
 from onnxlut.model.protos import attribute, is_op
 from onnxlut.model.scope import Scope
 
@@ -37,7 +37,8 @@ def _iterated(body: Scope, initial: Sequence[Fact], turn: Callable[[list[Fact]],
     """A state keeps the sizes that a turn gives back. Nested loops keep none, so that each is walked once."""
     nested = any(not is_op(scope.owner, "If") for scope in body.walk() if scope is not body and scope.owner)
     states = [
-        replace(fact, dims=None if nested else fact.dims, entries=None, constant=False) for fact in initial
+        Fact(fact.element_type, None if nested else fact.dims, container=any_sizes(fact.container))
+        for fact in initial
     ]
     while True:
         results = turn(states)

@@ -111,6 +111,23 @@ def to_type(fact: Fact) -> TypeProto:
     return helper.make_tensor_type_proto(fact.element_type, fact.dims)
 
 
+def without_sizes(kind: TypeProto) -> TypeProto:
+    """A copy in which a tensor keeps only its rank, and one inside a container not even that."""
+    inner = copy = TypeProto.FromString(kind.SerializeToString())
+    while (field := inner.WhichOneof("value")) in ("sequence_type", "optional_type"):
+        inner = getattr(inner, field).elem_type
+    if inner is not copy and field == "tensor_type":
+        inner.tensor_type.ClearField("shape")
+    for dim in inner.tensor_type.shape.dim:
+        dim.ClearField("value")
+    return copy
+
+
+def any_sizes(container: bytes) -> bytes:
+    """The same container, of tensors with any shape."""
+    return container and without_sizes(TypeProto.FromString(container)).SerializeToString()
+
+
 def value_info(name: str, fact: Fact) -> ValueInfoProto:
     if fact.element_type is None:
         return ValueInfoProto(name=name)

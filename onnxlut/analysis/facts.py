@@ -14,10 +14,10 @@ from onnx import FunctionProto, GraphProto, NodeProto, TensorProto
 
 from onnxlut.analysis import control_flow
 from onnxlut.analysis.evaluation import Operation, evaluate, is_foldable, is_plain
-from onnxlut.analysis.fact import MOST_ENTRIES, Array, Fact, common, declared
+from onnxlut.analysis.fact import MOST_ENTRIES, Array, Fact, any_sizes, common, declared
 from onnxlut.analysis.inference import Inferred, infer
 from onnxlut.analysis.shapes import keeps_type
-from onnxlut.analysis.sizes import fresh, is_name, unknown
+from onnxlut.analysis.sizes import fresh, is_name, unnamed
 from onnxlut.errors import InputError
 from onnxlut.model.files.weights import Model
 from onnxlut.model.marks import read_mark
@@ -53,6 +53,7 @@ class Facts:
         self._records: dict[Scope, dict[str, onnx.ValueInfoProto]] = {}
         self._values: dict[Scope, dict[str, Array | None]] = {}
         self._calls: dict[tuple[Operation, str, tuple[Fact, ...]], list[Fact]] = {}
+        self._disputed: dict[Scope, list[NodeProto]] = {}
         self._bytes = 0
 
     def __call__(self, scope: Scope, name: str) -> Fact:
@@ -68,6 +69,13 @@ class Facts:
 
     def inferred(self, scope: Scope, node: NodeProto) -> Inferred:
         return infer(Operation.of(scope, node), self.inputs(scope, node), self._measure)
+
+    def disputed(self) -> list[tuple[Scope, NodeProto]]:
+        """The nodes for which ONNX's inference gives a size that the kernel does not."""
+        for scope in self.scopes:
+            if scope not in self._known:
+                self.analyse(scope.root, self._arguments(scope.root))
+        return [(scope, node) for scope in self.scopes for node in self._disputed.get(scope, [])]
 
     def recorded(self, scope: Scope, name: str) -> Fact:
         """What the file says of a value of this scope."""
@@ -123,7 +131,7 @@ class Facts:
 
     def analyse(self, scope: Scope, arguments: Sequence[Fact]) -> list[Fact]:
         """The facts about a body's outputs, given those about its inputs."""
-        self._known[scope], self._values[scope] = {}, {}
+        self._known[scope], self._values[scope], self._disputed[scope] = {}, {}, []
         names = input_names(scope.body)
         for name, fact in zip(names, [*arguments, *[_NOTHING] * len(names)], strict=False):
             self._note(scope, name, common([fact]))
@@ -141,14 +149,14 @@ class Facts:
         if fact.element_type is None or fact.dims is None or None in fact.dims:
             record = self.recorded(scope, name)
             dims = record.dims and (None,) * len(record.dims) if fact.dims is None else fact.dims
-            # What a rewrite records about its own nodes was proved when it made them.
+            # What a rewrite records about its own nodes was proved, by `keep_proved_sizes` or later.
             if dims and len(dims) == record.rank and node and read_mark(node):
                 dims = tuple(record.size(axis) if size is None else size for axis, size in enumerate(dims))
             fact = replace(
                 fact,
                 element_type=fact.element_type or record.element_type,
                 dims=dims and tuple(fresh() if size is None else size for size in dims),
-                container=fact.container or record.container,
+                container=fact.container or any_sizes(record.container),
             )
         self._known[scope][name] = fact
 
@@ -160,7 +168,9 @@ class Facts:
             return control_flow.outputs(node, bodies, inputs, self.analyse)
         if function := self.scopes.functions.get(function_id(node)):
             return self._call(scope, node, function, inputs)
-        outputs = infer(Operation.of(scope, node), inputs, self._measure).outputs
+        inferred = infer(Operation.of(scope, node), inputs, self._measure)
+        outputs = inferred.outputs
+        self._disputed[scope] += [node] * inferred.disputed
         given = (fact.constant or not name for name, fact in zip(node.input, inputs, strict=True))
         if not all(given) or all(fact.constant for fact in outputs) or not is_foldable(node):
             return outputs
@@ -208,7 +218,7 @@ class Facts:
 def _of_input(name: str, record: Fact) -> Fact:
     """The model's inputs are its contract, so their sizes count as proved, and one name is one size."""
     sizes = (
-        size if isinstance(size, int) or is_name(size) else unknown(size or (name, axis))
+        size if isinstance(size, int) or is_name(size) else unnamed(size or (name, axis))
         for axis, size in enumerate(record.dims or ())
     )
     return replace(record, dims=record.dims and tuple(sizes))

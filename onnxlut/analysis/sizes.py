@@ -17,6 +17,7 @@ Dims = tuple[Size, ...]
 _LARGEST = 2**62
 _MOST_FACTORS = 8
 _NAME = re.compile(r"[^\d*|?][^*|?]*")
+_UNNAMED = "?input_"
 _FRESH = itertools.count()
 
 
@@ -32,6 +33,16 @@ def unknown(*recipe: object) -> str:
 
 def is_name(size: Size) -> bool:
     return isinstance(size, str) and _NAME.fullmatch(size) is not None
+
+
+def follows_inputs(size: Size) -> bool:
+    """Whether it is a product of input dimensions, and so changes with them."""
+    return isinstance(size, str) and "?" not in size.replace(_UNNAMED, "")
+
+
+def unnamed(*place: object) -> str:
+    """An input's dimension that has no name of its own."""
+    return unknown(*place).replace("?_", _UNNAMED)
 
 
 def named(dims: Dims | None) -> Dims | None:

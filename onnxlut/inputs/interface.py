@@ -1,7 +1,7 @@
 """A model's inputs and outputs, and making a feed fit them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from onnx import ModelProto, ValueInfoProto
 
 from onnxlut.analysis.fact import declared
-from onnxlut.analysis.sizes import Dims
+from onnxlut.analysis.facts import Facts
+from onnxlut.analysis.sizes import Dims, named
 from onnxlut.errors import InputError
 from onnxlut.model.protos import stored_names, type_name
+from onnxlut.model.scope import Scopes
 
 Array = NDArray[Any]
 Feed = dict[str, Array]
@@ -69,6 +71,9 @@ def check_same_interface(original: ModelProto, rewritten: ModelProto) -> None:
                 which = "the original" if name in ours else "the rewritten model"
                 raise InputError(f"the models' {kind}s differ: only {which} has {name!r}")
             a, b = ours[name], theirs[name]
+            if kind == "output" and not a.admits(b.dims):  # The original's record may be out of date.
+                scopes = Scopes(original)
+                a = replace(a, dims=named(Facts(scopes)(scopes.main, name).dims))
             if a.element_type != b.element_type or not a.admits(b.dims):
                 raise InputError(
                     f"the models' {kind}s differ: {name!r} is {a} in the original and {b} in the other"

@@ -43,8 +43,10 @@ def credit_softmax_in_float(job: Job) -> None:
 
 
 PASSES: list[Callable[[Job], None]] = [
+    shaping.forget_marked_sizes,
     shaping.fix_shapes,
     specialize_functions,
+    shaping.prove_sizes,
     decompose_listed_sites,
     weights.quantize_weights,
     replace_sites,

@@ -1,6 +1,7 @@
-"""`--shape`: fixed inputs, no arithmetic on shapes, and a recorded shape for every tensor.
+"""The passes on shapes. In every rewrite, they leave only true sizes for a runtime to act on.
 
-The first pass lets patterns see constants. The last folds the shapes that the replacements read.
+`--shape` adds fixed inputs, no arithmetic on shapes, and a recorded shape for every tensor. Its first pass
+lets patterns see constants, and its last folds the shapes that the replacements read.
 """
 
 import onnx.inliner
@@ -9,9 +10,19 @@ from onnxlut.errors import InputError
 from onnxlut.model.editor import Editor
 from onnxlut.model.protos import is_op, with_inputs
 from onnxlut.pipeline.job import Job
+from onnxlut.pipeline.shaping import records
 from onnxlut.pipeline.shaping.branches import inline_taken_branches
 from onnxlut.pipeline.shaping.folding import fold, record
 from onnxlut.pipeline.shaping.inputs import fix_inputs
+
+
+def forget_marked_sizes(job: Job) -> None:
+    records.forget_marked_sizes(job.survey.scopes)
+
+
+def prove_sizes(job: Job) -> None:
+    records.keep_proved_sizes(job.survey.facts)
+    records.pin_disputed_sizes(job.survey.facts)
 
 
 def fix_shapes(job: Job) -> None:

@@ -50,6 +50,8 @@ def _refuse_clash(scope: Scope, node: NodeProto, facts: Facts) -> None:
 def record(facts: Facts) -> list[str]:
     """Returns the names of the tensors whose shapes are still open."""
     still_open = []
+    # ONNX's checker would refuse the true size there. The Reshape that follows has it.
+    disputed = {(scope, name) for scope, node in facts.disputed() for name in node.output}
     for scope in facts.scopes.main.walk():
         body = scope.body
         assert isinstance(body, GraphProto)
@@ -59,6 +61,8 @@ def record(facts: Facts) -> list[str]:
                 info.type.CopyFrom(value_info(info.name, fact).type)
         inner = (name for name in scope.producers if known[name].element_type and name not in scope.outputs)
         del body.value_info[:]
-        body.value_info.extend(value_info(name, known[name]) for name in inner)
+        body.value_info.extend(
+            value_info(name, known[name]) for name in inner if (scope, name) not in disputed
+        )
         still_open += [name for name, fact in known.items() if fact.shape is None]
     return still_open
