@@ -115,7 +115,8 @@ def complain_of_hard_ops(report: "RewriteReport") -> bool:
 
 
 def print_summary(report: "RewriteReport") -> None:
-    say(f"Wrote {report.output}" + (", which loads in ONNX Runtime" if report.checked else ""))
+    ran = " and runs on made-up inputs" * all(file.check_runs for file in report.files or [report])
+    say(f"Wrote {report.output}" + (f", which loads in ONNX Runtime{ran}" if report.checked else ""))
     say(f"  Softmax  {count(report.sites_replaced, 'site')} replaced, {report.sites_left} left")
     for (method, action), sites in Counter((s.method, s.action) for s in report.sites if s.replaced).items():
         say(f"           {sites} by {method}, {action} back end")

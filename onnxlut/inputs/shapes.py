@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 from onnxlut.errors import InputError
 from onnxlut.inputs.interface import Port, shape_text
@@ -10,6 +11,17 @@ Shapes = Mapping[str, Sequence[int]]
 
 CACHE_SWITCH = "use_cache_branch"
 SEQUENCE = 128
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How large a feed is, where the model leaves that open."""
+
+    batch: int = 2
+    length: int = SEQUENCE
+    side: int = 512
+    samples: int = 48_000
+    other: int = 4
 
 
 def parse_shapes(texts: Iterable[str]) -> dict[str, tuple[int, ...]]:
@@ -54,15 +66,28 @@ def _role(port: Port, axis: int, has_cache: bool) -> str:
 class Sizes:
     """`roles` holds what each kind of dimension is in this feed, such as "past" and "sequence"."""
 
-    def __init__(self, ports: Mapping[str, Port], given: Shapes, longest: int | None, cached: bool) -> None:
+    def __init__(
+        self,
+        ports: Mapping[str, Port],
+        given: Shapes,
+        longest: int | None,
+        cached: bool,
+        extent: Extent | None = None,
+    ) -> None:
+        extent = extent or Extent()
         self._has_cache = any(map(is_cache, ports.values()))
-        length = min(SEQUENCE, longest or SEQUENCE)
+        length = min(extent.length, longest or extent.length)
         past = length // 2 if self._has_cache and cached else 0
         # Exporters trace the cached branch of an encoder-decoder model with one new token.
         stepwise = past and (CACHE_SWITCH in ports or any("encoder" in name for name in ports))
         self.roles = {
-            **{"batch": 2, "source": length, "past": past, "sequence": 1 if stepwise else length - past},
-            **{"channels": 3, "side": 512, "samples": 48_000, "other": 4},
+            **{
+                "batch": extent.batch,
+                "source": length,
+                "past": past,
+                "sequence": 1 if stepwise else length - past,
+            },
+            **{"channels": 3, "side": extent.side, "samples": extent.samples, "other": extent.other},
         }
         self._ports, self._given = ports, given
         self._symbols: dict[str, int] = {}

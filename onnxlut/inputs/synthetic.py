@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
 import numpy as np
@@ -14,12 +14,21 @@ from onnxlut.errors import InputError
 from onnxlut.inputs.caches import Caches
 from onnxlut.inputs.embeddings import Embeddings, find_embeddings
 from onnxlut.inputs.interface import Array, Feed, Port
-from onnxlut.inputs.shapes import CACHE_SWITCH, Shapes, Sizes
+from onnxlut.inputs.shapes import CACHE_SWITCH, Extent, Shapes, Sizes
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scopes
 from onnxlut.quantize.candidates import find_candidates
 
 MAX_ELEMENTS = 1 << 30
+_MOST_SMALL_ELEMENTS = 1 << 24
+# The first two differ on every axis. The rest are for models that take only a usual size, or a batch of one.
+_SMALL_EXTENTS = (
+    Extent(batch=2, length=6, side=64, samples=4000, other=3),
+    Extent(batch=1, length=16, side=96, samples=6000, other=4),
+    Extent(batch=1, length=8, side=224, samples=8000, other=2),
+    Extent(batch=2, length=32, side=224, samples=16_000, other=4),
+    Extent(batch=1, length=64, side=256, samples=16_000, other=1),
+)
 _UNKNOWN_VOCABULARY = 100
 _ADDITIVE_MASK = -10000.0
 
@@ -46,21 +55,41 @@ def synthetic_feeds(
     steps: int = 0,
 ) -> Iterator[Feed]:
     """Feeds that `steps` will follow are first prompts, and leave room for those."""
+    for feed in _feeds(model, shapes, [Extent()] * count, steps, MAX_ELEMENTS):
+        yield feed | {name: feed[name] * scale for name, scale in (scales or {}).items() if name in feed}
+
+
+def small_feeds(model: ModelProto) -> list[Feed]:
+    """Feeds of different shapes that are cheap to run, in the order in which to try them."""
+    feeds: dict[tuple[object, ...], Feed] = {}
+    try:
+        for feed in _feeds(model, {}, _SMALL_EXTENTS, 0, _MOST_SMALL_ELEMENTS):
+            switches = (array.item() for array in feed.values() if array.dtype == bool and array.size == 1)
+            feeds.setdefault((*(array.shape for array in feed.values()), *switches), feed)
+    except InputError:
+        if not feeds:
+            raise
+    return list(feeds.values())
+
+
+def _feeds(
+    model: ModelProto, shapes: Shapes, extents: Sequence[Extent], steps: int, most: int
+) -> Iterator[Feed]:
     caches, embeddings = Caches(model), find_embeddings(model)
     ports = caches.ports(shapes)
     longest = min(filter(None, [embeddings.positions, caches.positions]), default=None)
-    for number in range(count):
+    for number, extent in enumerate(extents):
         # A merged decoder has two branches, and feeds take them in turn.
         cached = CACHE_SWITCH not in ports or number % 2 == 1
         # GroupQueryAttention takes a batch of prompts only with no past.
         cached = cached and not (steps or caches.group_queries)
-        sizes = Sizes(ports, shapes, longest and max(longest - steps, 1), cached)
+        sizes = Sizes(ports, shapes, longest and max(longest - steps, 1), cached, extent)
         maker = _Maker(np.random.default_rng([0, number]), sizes, embeddings, number, caches.takes_padding)
-        feed = {name: maker.make(port) for name, port in ports.items()}
+        feed = {name: maker.make(port, most) for name, port in ports.items()}
         feed |= caches.lengths(feed)
         if steps and CACHE_SWITCH in feed:
             feed[CACHE_SWITCH][...] = False
-        yield feed | {name: feed[name] * scale for name, scale in (scales or {}).items() if name in feed}
+        yield feed
 
 
 class _Maker:
@@ -70,12 +99,12 @@ class _Maker:
         self._rng, self._sizes, self._embeddings, self._number = rng, sizes, embeddings, number
         self._pads = pads
 
-    def make(self, port: Port) -> Array:
-        shape = self._sizes.shape(port)
-        if math.prod(shape) > MAX_ELEMENTS:
-            raise InputError(f"input {port.name!r} would have over {MAX_ELEMENTS:,} elements: give --shape")
+    def make(self, port: Port, most: int) -> Array:
         if port.dtype.kind == "O":
             raise InputError(f"input {port.name!r} takes strings, which cannot be made up: give --inputs")
+        shape = self._sizes.shape(port)
+        if math.prod(shape) > most:
+            raise InputError(f"input {port.name!r} would have over {most:,} elements: give --shape")
         return np.broadcast_to(self._values(port, shape), shape).astype(port.dtype, order="C")
 
     def _values(self, port: Port, shape: tuple[int, ...]) -> Array:

@@ -50,6 +50,7 @@ class RewriteReport:
     hard_ops: dict[str, int] = field(default_factory=dict)
     hard_nodes: list[str] = field(default_factory=list)
     shape_ops: dict[str, int] = field(default_factory=dict)
+    check_runs: int = 0  # The made-up feeds on which the result ran as the original does.
 
     def count_hard_ops(self, facts: Facts) -> None:
         found = find_hard_ops(facts.scopes, facts)
@@ -81,6 +82,7 @@ class RewriteReport:
         self.stored_table_bytes += report.stored_table_bytes
         self.bytes_before += report.bytes_before
         self.bytes_after += report.bytes_after
+        self.check_runs += report.check_runs
         self.checked &= report.checked
         self.already_rewritten &= report.already_rewritten
 

@@ -10,15 +10,16 @@ import onnx
 
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.choices import DEFAULT_OP_TYPES
-from onnxlut.errors import CheckError, InputError
+from onnxlut.errors import InputError
 from onnxlut.model.files.folder import copy_others, list_folder
 from onnxlut.model.files.load import PROTOBUF_LIMIT, ModelSource, StrPath, load
 from onnxlut.model.files.save import data_path, output_path, save
 from onnxlut.model.files.staging import refuse_overwrite, staged
 from onnxlut.model.files.weights import Model
-from onnxlut.model.protos import OUR_DOMAIN, all_nodes, opset_of
+from onnxlut.model.protos import OUR_DOMAIN, opset_of
 from onnxlut.ops.lowering import Choice
 from onnxlut.pipeline import genai
+from onnxlut.pipeline.check import Check
 from onnxlut.pipeline.job import Job, Progress, silent
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan, checked_shapes, strings
@@ -26,10 +27,7 @@ from onnxlut.pipeline.record import read_record, write_record
 from onnxlut.pipeline.report import RewriteReport
 from onnxlut.pipeline.selection import refuse_unmatched
 from onnxlut.quantize.settings import Quantization
-from onnxlut.runtime import sessions
-
-# ONNX Runtime's optimizer takes more than linear time, so a larger graph is checked without it.
-_MOST_NODES_TO_OPTIMIZE = 5000
+from onnxlut.runtime import sessions, trials
 
 
 @dataclass
@@ -107,6 +105,8 @@ def rewrite(
     if settings.needs_library:
         sessions.library_path()
 
+    if check:
+        trials.prepare()
     rewriter = _Rewriter(settings, external_data, check, progress)
     if isinstance(model, onnx.ModelProto):
         target = output_path(None, output)
@@ -145,14 +145,15 @@ class _Rewriter:
 
     def in_memory(self, source: onnx.ModelProto) -> RewriteResult:
         model = load_runnable(source)
+        check = self._plan_check(model, source)
         report = self._apply(model, source).report
         report.bytes_after = model.total_bytes()
         whole = model.whole()
-        if report.bytes_after <= PROTOBUF_LIMIT:
-            self._check(model, whole, source, report)
-        elif self.check:
+        if check and report.bytes_after <= PROTOBUF_LIMIT:
+            self._check(model, whole.SerializeToString(), check, report)
+        elif check:
             with tempfile.TemporaryDirectory(prefix="onnxlut-") as folder:
-                self._write(model, Path(folder) / "model.onnx", source, report)
+                self._write(model, Path(folder) / "model.onnx", check, report)
         return RewriteResult(report, None, whole)
 
     def file(self, source: Path | onnx.ModelProto, target: Path) -> RewriteResult:
@@ -160,8 +161,9 @@ class _Rewriter:
         model = load_runnable(source)
         refuse_overwrite([target, data_path(target)], filter(None, [model.path, *model.data_files]))
         with staged(target.parent) as folder:
+            check = self._plan_check(model, source)
             report = self._apply(model, source).report
-            self._write(model, folder / target.name, source, report)
+            self._write(model, folder / target.name, check, report)
         report.output = str(target)
         return RewriteResult(report, target)
 
@@ -178,9 +180,10 @@ class _Rewriter:
                 model = load_runnable(path)
                 refuse_overwrite([target / name, data_path(target / name)], [path, *model.data_files])
                 data_files |= model.data_files
+                check = self._plan_check(model, path)
                 job = self._apply(model, path, strict_names=False)
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                self._write(model, folder / name, path, job.report)
+                self._write(model, folder / name, check, job.report)
                 job.report.output = str(target / name)
                 unmatched.append(job.unmatched)
                 tables |= job.tables.in_hardware
@@ -211,24 +214,16 @@ class _Rewriter:
             write_record(model.proto, job.report)
         return job
 
-    def _write(self, model: Model, path: Path, source: ModelSource, report: RewriteReport) -> None:
+    def _write(self, model: Model, path: Path, check: Check | None, report: RewriteReport) -> None:
         self.progress("Writing the model")
         report.bytes_after = save(model, path, self.external_data)
         model.blobs.clear()  # The check needs the memory more.
-        self._check(model, path, source, report)
+        self._check(model, path, check, report)
 
-    def _check(self, model: Model, result: ModelSource, source: ModelSource, report: RewriteReport) -> None:
-        if not self.check:
-            return
-        self.progress("Loading the result in ONNX Runtime")
-        optimize = sum(1 for _ in all_nodes(model.proto)) <= _MOST_NODES_TO_OPTIMIZE
-        failure = sessions.load_failure(result, optimize)
-        report.checked = failure is None
-        if failure is None:
-            return
-        own_failure = sessions.load_failure(source, optimize)
-        if own_failure is None:
-            raise CheckError(f"the result does not load in ONNX Runtime, so it was not kept: {failure}")
-        report.notices.append(
-            f"Skipped the load check, since the input itself does not load in ONNX Runtime: {own_failure}"
-        )
+    def _plan_check(self, model: Model, source: Path | onnx.ModelProto) -> Check | None:
+        return Check(model, source, self.plan.shapes) if self.check else None
+
+    def _check(self, model: Model, result: Path | bytes, check: Check | None, report: RewriteReport) -> None:
+        if check:
+            self.progress("Loading the result in ONNX Runtime, and running it")
+            check.run(model, result, report)
