@@ -10,7 +10,7 @@ OVERFLOWS = ("shift", "paper")
 BACKENDS = ("graph", "op", "fused")
 CARRIES = ("int", "float")
 SITE_KINDS = ("attention",)
-RUNTIMES = ("ort", "openvino", "tract")
+RUNTIMES = ("ort", "openvino", "tract", "float16", "qnn", "iree")
 TABLE_FORMATS = ("json", "c", "hex")
 MAX_SUM_ENTRIES = 65_536
 

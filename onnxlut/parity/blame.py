@@ -1,11 +1,12 @@
 """Naming the cause of a failure, and what to do about it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from onnxlut.ops import lowerings
 from onnxlut.ops.measuring import Diagnosis
 from onnxlut.parity.gates import OutputGates
-from onnxlut.parity.metrics import NOTHING_COMPARED
+from onnxlut.parity.metrics import FAILED_RUN, NOTHING_COMPARED, WRONG_SHAPE, Metrics
 from onnxlut.parity.result import OutputParity, VerifyResult
 from onnxlut.parity.scoring import budget_used
 
@@ -16,11 +17,31 @@ _QUANTIZATION = Diagnosis(
     "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and gates, finds the few "
     "weights that must stay float; or name them with --keep-float, or use --no-quantize.",
 )
+# By how their faults start. No setting mends these.
+_BREAKS = {
+    FAILED_RUN: Diagnosis(
+        "failed run",
+        "The rewritten model failed to run, which is no matter of precision. Rewrite the original again. "
+        "If that fails too, it is a fault in onnxlut: --exclude the node that the error names.",
+    ),
+    WRONG_SHAPE: Diagnosis(
+        "wrong shape",
+        "An output has another shape. If it depends on values, as with a "
+        "threshold, `onnxlut tune` may mend it. If not, rewrite the original again.",
+    ),
+}
+_NOISE = Diagnosis(
+    "noise", "The random ops draw other noise in each model. To compare them, make that noise an input."
+)
 
 
-def explain(result: VerifyResult, gates: Mapping[str, OutputGates]) -> None:
+def explain(result: VerifyResult, gates: Mapping[str, OutputGates], same_noise: bool = True) -> None:
     """Fill in `blame` and `advice`. An output with nothing to compare says nothing about a cause."""
-    outputs = [output for output in result.outputs if output.metrics.fault != NOTHING_COMPARED]
+    compared = [output for output in result.outputs if output.metrics.fault != NOTHING_COMPARED]
+    breaks = list(dict.fromkeys(filter(None, (_break(output.metrics) for output in compared))))
+    if result.runtime == "float16":
+        breaks = [replace(part, advice=_unexplained(result, "float16").advice) for part in breaks]
+    outputs = [output for output in compared if not _break(output.metrics)]
     parts = _shares(result, outputs, gates)
     largest_first = sorted(parts, key=lambda part: -parts[part])
     total = budget_used(gates, {output.name: output.metrics for output in outputs}) if outputs else 0
@@ -30,7 +51,7 @@ def explain(result: VerifyResult, gates: Mapping[str, OutputGates]) -> None:
     if not all(output.passed for output in outputs):
         causes = [part for part in largest_first if parts[part] > 1]
         if total > _EXPLAINED * sum(parts.values()):
-            causes.insert(0, _unexplained(result, result.runtime))
+            causes.insert(0, _unexplained(result, result.runtime) if same_noise else _NOISE)
         causes = causes or largest_first[:1] or [_unexplained(result, "ort")]
         # What is left of the allowance once the parts that are not blamed have had theirs.
         room = 1 - sum(share for part, share in parts.items() if part not in causes)
@@ -39,12 +60,18 @@ def explain(result: VerifyResult, gates: Mapping[str, OutputGates]) -> None:
             part.gentler if part.gentler and parts[part] / part.gain <= room else part.advice
             for part in causes
         ]
-    if len(outputs) < len(result.outputs):
+    result.blame[:0] = [part.cause for part in breaks]
+    result.advice[:0] = [part.advice for part in breaks]
+    if len(compared) < len(result.outputs):
         result.advice.append(
             "Give --inputs on which the original computes numbers, so that it can be compared."
         )
-    elif result.synthetic:
+    elif result.synthetic and not breaks:
         result.advice.append("Made-up inputs can be harsher than real ones: confirm this with --inputs.")
+
+
+def _break(metrics: Metrics) -> Diagnosis | None:
+    return next((cause for start, cause in _BREAKS.items() if (metrics.fault or "").startswith(start)), None)
 
 
 def _shares(
@@ -57,7 +84,11 @@ def _shares(
         op, _ = lowerings(kind, result.plan.default.backend)[0]
         diagnosis = op.diagnose(result.other_sites.get(kind, result.sites), result.plan.default)
         parts[diagnosis] = {output.name: output.kinds[kind] for output in outputs}
-    return {part: budget_used(gates, metrics) for part, metrics in parts.items() if metrics}
+    # A part that did not run has no measure.
+    measured = {
+        part: {name: m for name, m in found.items() if not _break(m)} for part, found in parts.items()
+    }
+    return {part: budget_used(gates, metrics) for part, metrics in measured.items() if metrics}
 
 
 def _on_a_pass(result: VerifyResult, total: float, parts: list[Diagnosis]) -> list[str]:
@@ -76,6 +107,11 @@ def _on_a_pass(result: VerifyResult, total: float, parts: list[Diagnosis]) -> li
 
 
 def _unexplained(result: VerifyResult, runtime: str) -> Diagnosis:
+    if runtime == "float16":
+        node = next((name for name in result.overflows if name not in result.original_overflows), None)
+        cause = f": {node} overflows, which it did not before the rewrite" if node else ""
+        advice = f"Float16 may explain what the settings do not{cause}. Run without --runtime to be sure."
+        return Diagnosis("runtime", advice)
     if runtime != "ort":
         advice = f"The settings do not explain the error. Run without --runtime to rule {runtime} out."
         return Diagnosis("runtime", advice)

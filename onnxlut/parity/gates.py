@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 from onnx import ModelProto
 
 from onnxlut.errors import InputError
@@ -12,6 +13,7 @@ from onnxlut.inputs.interface import output_ports
 from onnxlut.model.protos import FLOAT_TYPES, matches
 from onnxlut.model.scope import Scopes
 from onnxlut.parity.metrics import Metrics
+from onnxlut.runtime.runners import Outputs
 
 # One limit for every output, or limits by output name or glob, where the last match wins and
 # None turns the gate off.
@@ -24,7 +26,12 @@ DEFAULT_MIN_EQUAL = 0.9
 
 # Many good feeds must not hide a ruined one, so each may be only this far below the SQNR gate.
 ONE_FEED_SLACK_DB = 9
+# These two only catch ruin, so a gate above the default does not raise them.
+_SMALL_VALUES_SLACK_DB = 3
+_CENTERED_SLACK_DB = 9
 
+# How far from 1 the sum of a distribution may be, which allows for float16.
+_SUM_TOLERANCE = 2e-3
 _SMALLEST_VOCABULARY = 64
 _TINY = 1e-12
 
@@ -50,10 +57,11 @@ _RANKING_GATES = ("min_top1", "max_kl")
 
 @dataclass
 class OutputGates:
-    """`kind` is "logits", "probabilities", "integers" or "values"."""
+    """`kind` is "logits", "probabilities", "integers" or "values". The first two lie along `axis`."""
 
     kind: str
     limits: dict[str, float]
+    axis: int = -1
 
     def failures(self, metrics: Metrics) -> list[str]:
         found = [metrics.fault] if metrics.fault else []
@@ -63,19 +71,40 @@ class OutputGates:
                 found.append(
                     f"{_GATES[name].words} is {value:.4g}, {'below' if lower else 'above'} {limit:g}"
                 )
-        if not found and self._worst_feed_share(metrics) > 1:
-            worst = round(metrics.worst_feed_sqnr_db or 0.0, 1) + 0  # Adding 0 turns -0.0 into 0.0.
-            found.append(f"SQNR (dB) is {worst} on one feed, over {ONE_FEED_SLACK_DB} below the gate")
-        return found
+        ruined = (
+            # Adding 0 turns -0.0 into 0.0.
+            f"SQNR (dB) is {round(value, 1) + 0} {words}"
+            for value, least, words in self._parts(metrics)
+            if value < least
+        )
+        return found or list(ruined)
 
-    def _worst_feed_share(self, metrics: Metrics) -> float:
-        if "min_sqnr" not in self.limits or metrics.worst_feed_sqnr_db is None:
-            return 0.0
-        return float(10 ** ((self.limits["min_sqnr"] - ONE_FEED_SLACK_DB - metrics.worst_feed_sqnr_db) / 10))
+    def _parts(self, metrics: Metrics) -> list[tuple[float, float, str]]:
+        """For each part that the whole may hide: its SQNR, the least allowed, and words for a failure."""
+        if (gate := self.limits.get("min_sqnr")) is None:
+            return []
+        small, centered = (
+            min(gate, DEFAULT_MIN_SQNR) - n for n in (_SMALL_VALUES_SLACK_DB, _CENTERED_SLACK_DB)
+        )
+        parts = (
+            (
+                metrics.worst_feed_sqnr_db,
+                gate - ONE_FEED_SLACK_DB,
+                f"on one feed, over {ONE_FEED_SLACK_DB} below the gate",
+            ),
+            (
+                metrics.small_values_sqnr_db,
+                small,
+                f"on the small values at {metrics.small_values}, below {small:g}",
+            ),
+            (metrics.centered_sqnr_db, centered, f"once each row's mean is taken out, below {centered:g}"),
+        )
+        return [(value, least, words) for value, least, words in parts if value is not None]
 
     def budget_used(self, metrics: Metrics) -> float:
         """The error as a share of what the tightest gate allows, so that 1 just passes."""
-        shares = [math.inf] if metrics.fault else [self._worst_feed_share(metrics)]
+        shares = [math.inf] if metrics.fault else [0.0]
+        shares += [10 ** ((least - value) / 10) for value, least, _ in self._parts(metrics)]
         for name, limit in self.limits.items():
             gate = _GATES[name]
             if (value := getattr(metrics, gate.metric)) is not None:
@@ -83,10 +112,17 @@ class OutputGates:
         return max(shares)
 
 
-def resolve_gates(model: ModelProto, given: Mapping[str, Limit]) -> dict[str, OutputGates]:
-    """Each output's kind and limits. A given gate replaces that default and leaves the others."""
-    kinds = _output_kinds(model)
-    gates = {name: OutputGates(kind, _defaults(kind)) for name, kind in kinds.items()}
+def resolve_gates(
+    model: ModelProto, given: Mapping[str, Limit], example: Outputs | None = None
+) -> dict[str, OutputGates]:
+    """Each output's kind and limits. A given gate replaces that default and leaves the others.
+
+    `example` is what the model gave on a feed. It shows distributions, however they were computed.
+    """
+    gates = {}
+    for name, declared in _output_kinds(model).items():
+        kind, axis = _distribution(example[name] if example else None) or (declared, -1)
+        gates[name] = OutputGates(kind, _defaults(kind), axis)
     for gate, setting in given.items():
         limits = setting if isinstance(setting, Mapping) else {} if setting is None else {"*": setting}
         flag = "--" + gate.replace("_", "-")
@@ -118,7 +154,7 @@ def _measurable(
     """The outputs that a gate can fail on. A gate that could fail on none is a mistake."""
     usable = [name for name in names if gate == "min_top1" or gates[name].kind != "integers"]
     if gate in _RANKING_GATES:
-        usable = [name for name in usable if gates[name].kind == "integers" or _can_rank(model, name)]
+        usable = [name for name in usable if gates[name].kind != "values" or _can_rank(model, name)]
         if everywhere:
             usable = [name for name in usable if gates[name].kind != "values"] or usable[:1]
         for name in usable:
@@ -133,6 +169,22 @@ def _can_rank(model: ModelProto, name: str) -> bool:
     return dims is None or (len(dims) > 0 and dims[-1] != 1)
 
 
+def _distribution(y: object) -> tuple[str, int] | None:
+    """The kind and the axis, if `y` or its exponential sums to 1 along one. Log-probabilities are logits."""
+    if not (isinstance(y, np.ndarray) and y.dtype.kind == "f" and y.size):
+        return None
+    # A row that is fully masked may be NaN, and says nothing.
+    low, high = np.fmin.reduce(y, None), np.fmax.reduce(y, None)
+    if not (0 <= low <= high <= 1 or high <= _SUM_TOLERANCE):
+        return None
+    kind, shares = ("probabilities", y) if low >= 0 else ("logits", np.exp(y))
+    for axis in range(-1, -y.ndim - 1, -1):
+        sums = shares.sum(axis, np.float64)
+        if y.shape[axis] > 1 and np.fmax.reduce(abs(sums - 1), None) < _SUM_TOLERANCE:
+            return kind, axis
+    return None
+
+
 def _output_kinds(model: ModelProto) -> dict[str, str]:
     main = Scopes(model).main
     vocabularies = {rows for name, rows in find_embeddings(model).rows.items() if "position" not in name}
@@ -145,6 +197,8 @@ def _output_kinds(model: ModelProto) -> dict[str, str]:
             kinds[name] = "values"
         elif main.producer(name, "Softmax"):
             kinds[name] = "probabilities"
+        elif main.producer(name, "LogSoftmax"):
+            kinds[name] = "logits"
         else:
             spans_vocabulary = width in vocabularies and int(width or 0) >= _SMALLEST_VOCABULARY
             kinds[name] = "logits" if "logit" in name.lower() or spans_vocabulary else "values"

@@ -8,12 +8,14 @@ import numpy as np
 
 from onnxlut.arithmetic.noise import decibels
 from onnxlut.inputs.interface import Array, shape_text
+from onnxlut.parity.detail import HUGE, MASK, Detail
 
 NOTHING_COMPARED = "the original gives only NaN on these inputs, so nothing was compared"
+# How the faults start that no loss of precision explains.
+FAILED_RUN = "the model fails on a feed that the original takes"
+WRONG_SHAPE = "its shape is"
 
 _CHUNK = 1 << 18
-_HUGE = 1e30
-_MASK = -9999
 # Fewer values than this say little on their own: two logits may both be near 0.
 _VALUES_TO_JUDGE_A_FEED = 256
 # Tables give exact zeros, where KL would be infinite. This is below the step of every method.
@@ -34,6 +36,9 @@ class Metrics:
     kl: float | None = None
     worst_feed_sqnr_db: float | None = None
     fault: str | None = None  # What fails whatever the gates are, such as a new NaN.
+    centered_sqnr_db: float | None = None
+    small_values_sqnr_db: float | None = None
+    small_values: str | None = None  # Where those are.
 
 
 def _arrays(value: Any) -> list[Array]:
@@ -46,10 +51,10 @@ def _arrays(value: Any) -> list[Array]:
 
 
 class Accumulator:
-    """`kind` is "logits" or "probabilities" to rank along the last axis, or else "values"."""
+    """`kind` is "logits" or "probabilities" to rank along `axis`, or else "values"."""
 
-    def __init__(self, kind: str = "values") -> None:
-        self._kind = kind
+    def __init__(self, kind: str = "values", axis: int = -1) -> None:
+        self._kind, self._axis, self._detail = kind, axis, Detail()
         self._signal = self._noise = self._energy = self._product = self._max_error = self._kl = 0.0
         self._compared = self._skipped = self._new_nan = self._new_inf = 0
         self._rows = self._agreeing = self._distributions = 0
@@ -66,11 +71,11 @@ class Accumulator:
     def _add_arrays(self, expected: Any, actual: Any) -> None:
         ours, theirs = _arrays(expected), _arrays(actual)
         if len(ours) != len(theirs):
-            self.fault = f"it has {len(theirs)} parts where the original has {len(ours)}"
+            self.fault = f"{WRONG_SHAPE} {len(theirs)} parts where the original's is {len(ours)}"
         for a, b in zip(ours, theirs, strict=False):
             if a.shape != b.shape:
                 self.fault = (
-                    f"its shape is {shape_text(b.shape)} where the original's is {shape_text(a.shape)}"
+                    f"{WRONG_SHAPE} {shape_text(b.shape)} where the original's is {shape_text(a.shape)}"
                 )
             elif a.dtype.kind == "b" and a.size:
                 either = int(np.count_nonzero(a | b))
@@ -80,6 +85,10 @@ class Accumulator:
                 self._rows += a.size
                 self._agreeing += int(np.count_nonzero(a == b))
             elif a.size:
+                if self._kind != "probabilities":  # Their small values matter little, by definition.
+                    self._detail.add(a, b)
+                if a.ndim >= -self._axis > 1:
+                    a, b = (np.moveaxis(x, self._axis, -1) for x in (a, b))
                 ranked = self._kind != "values" and a.ndim > 0 and a.shape[-1] > 1
                 a, b = (x.reshape(-1, x.shape[-1] if ranked else 1) for x in (a, b))
                 step = max(_CHUNK // a.shape[1], 1)
@@ -89,7 +98,7 @@ class Accumulator:
     def _add_rows(self, expected: Array, actual: Array, ranked: bool) -> None:
         with np.errstate(all="ignore"):
             a, b = expected.astype(np.float64).ravel(), actual.astype(np.float64).ravel()
-            if a.min() < _MASK or not np.dot(a, a) + np.dot(b, b) < _HUGE:
+            if a.min() < MASK or not np.dot(a, a) + np.dot(b, b) < HUGE:
                 a, b = self._without_extremes(a, b)
             if ranked:
                 self._add_rankings(
@@ -110,8 +119,8 @@ class Accumulator:
             np.count_nonzero((np.isinf(a) | np.isinf(b)) & (a != b) & ~np.isnan(a) & ~np.isnan(b))
         )
         self._skipped += int(np.count_nonzero(np.isnan(a)))
-        keep = np.isfinite(a) & np.isfinite(b) & ~((a == b) & ((a < _MASK) | (a > _HUGE)))
-        limit = _HUGE**3  # Squares of doubles must stay finite.
+        keep = np.isfinite(a) & np.isfinite(b) & ~((a == b) & ((a < MASK) | (a > HUGE)))
+        limit = HUGE**3  # Squares of doubles must stay finite.
         return a[keep].clip(-limit, limit), b[keep].clip(-limit, limit)
 
     def _add_rankings(self, a: Array, b: Array) -> None:
@@ -124,7 +133,7 @@ class Accumulator:
         self._agreeing += int(np.count_nonzero(chosen == a.max(1)))
         if self._kind == "probabilities":
             a, b = (np.log(np.maximum(x, _LEAST_PROBABILITY)) for x in (a, b))
-        a, b = (np.maximum(x - x.max(1, keepdims=True), np.float32(-_HUGE)) for x in (a, b))
+        a, b = (np.maximum(x - x.max(1, keepdims=True), np.float32(-HUGE)) for x in (a, b))
         weights = np.exp(a)
         total, other = weights.sum(1, dtype=np.float64), np.exp(b).sum(1, dtype=np.float64)
         divergence = (weights * (a - b)).sum(1, dtype=np.float64) / total + np.log(other / total)
@@ -144,6 +153,8 @@ class Accumulator:
             metrics.sqnr_db = decibels(self._signal, self._noise)
             metrics.cosine = 1.0 if self._noise == 0 else min(self._product / norms, 1.0) if norms else 0.0
             metrics.max_error = float(self._max_error)
+            metrics.centered_sqnr_db = self._detail.centered()
+            metrics.small_values_sqnr_db, metrics.small_values = self._detail.small_values()
         if self._rows:
             metrics.top1 = self._agreeing / self._rows
         if self._distributions:

@@ -43,8 +43,11 @@ class OutputParity:
 class VerifyResult:
     """`blame` names the causes of a failure, the largest first.
 
-    They are "quantization", "table range", "table precision", "fused attention", "runtime" and "other",
-    or the kind of another op that was replaced.
+    They are "quantization", "table range", "table precision", "fused attention", "runtime", "noise",
+    "failed run", "wrong shape" and "other", or the kind of another op that was replaced.
+
+    `partitions` and `cpu_ops` come from QNN, and the two lists of nodes that overflow from float16.
+    `unchecked` gives the reason for each model of a folder that could not be compared.
     """
 
     original: str | None
@@ -59,6 +62,12 @@ class VerifyResult:
     advice: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     other_sites: dict[str, list[SiteError]] = field(default_factory=dict)
+    random_ops: list[str] = field(default_factory=list)
+    partitions: int | None = None
+    cpu_ops: dict[str, int] = field(default_factory=dict)
+    overflows: list[str] = field(default_factory=list)
+    original_overflows: list[str] = field(default_factory=list)
+    unchecked: dict[str, str] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:

@@ -6,7 +6,7 @@ from onnxlut.errors import InputError
 from onnxlut.inputs.interface import Feed
 from onnxlut.parity.decoding import Step
 from onnxlut.parity.gates import OutputGates
-from onnxlut.parity.metrics import Accumulator, Metrics
+from onnxlut.parity.metrics import FAILED_RUN, Accumulator, Metrics
 from onnxlut.runtime.runners import Outputs, RunError, Runner
 
 
@@ -27,7 +27,7 @@ class Scorer:
 
     def __init__(self, run: Runner, gates: Mapping[str, OutputGates]) -> None:
         self._run = run
-        self._accumulators = {name: Accumulator(output.kind) for name, output in gates.items()}
+        self._accumulators = {name: Accumulator(output.kind, output.axis) for name, output in gates.items()}
         self._last: Outputs = {}
         self._cache: Feed = {}
 
@@ -41,7 +41,7 @@ class Scorer:
             actual = self._last = self._run(feed | self._cache)
         except RunError as error:
             for accumulator in self._accumulators.values():
-                accumulator.fault = f"the model fails on a feed that the original takes: {error}"
+                accumulator.fault = f"{FAILED_RUN}: {error}"
             return {}
         for name, accumulator in self._accumulators.items():
             accumulator.add(expected[name], actual[name])

@@ -1,30 +1,24 @@
-"""Running an original and its rewrite on the same feeds."""
+"""`verify`: comparing a model with its rewrite, or each model of a folder with its own."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from onnx import ModelProto
 
 from onnxlut.choices import RUNTIMES, check_choice
 from onnxlut.errors import InputError
-from onnxlut.inputs.caches import Caches
-from onnxlut.inputs.interface import Feed, check_same_interface
+from onnxlut.inputs.interface import check_same_interface
 from onnxlut.inputs.shapes import Shapes
-from onnxlut.inputs.synthetic import hidden_state_scales, synthetic_feeds
 from onnxlut.model.files.load import ModelSource, StrPath, load
-from onnxlut.parity.blame import explain
-from onnxlut.parity.decoding import Decoder
-from onnxlut.parity.feeds import Inputs, read_feeds
-from onnxlut.parity.gates import Limit, resolve_gates
-from onnxlut.parity.result import OutputParity, VerifyResult
-from onnxlut.parity.scoring import Scorer, reference_outputs
-from onnxlut.parity.split import Split
+from onnxlut.model.files.weights import Model
+from onnxlut.parity.comparing import Request, compare
+from onnxlut.parity.feeds import Inputs
+from onnxlut.parity.gates import Limit
+from onnxlut.parity.result import VerifyResult
 from onnxlut.pipeline import genai
 from onnxlut.pipeline.job import Progress, silent
-from onnxlut.pipeline.record import read_record
-from onnxlut.pipeline.shaping.inputs import fix_inputs
-from onnxlut.runtime.others import open_runner
-from onnxlut.runtime.runners import Runner, on_disk, ort_runner, workspace
+from onnxlut.runtime import sessions
 
 
 def verify(
@@ -53,71 +47,66 @@ def verify(
     check_choice("runtime", runtime, RUNTIMES)
     if inputs is None and tokenizer is not None:
         raise InputError("--tokenizer needs a text file in --inputs")
-    progress("Reading the models")
-    before, after = load(_model_in(original)), load(_model_in(rewritten))
-    check_same_interface(before.proto, after.proto)
     limits = {"min_sqnr": min_sqnr, "min_cosine": min_cosine, "min_top1": min_top1, "max_kl": max_kl}
-    gates = resolve_gates(before.proto, limits | {"atol": atol})
-    record = read_record(after.proto, after.label)
-    paths = [str(model.path) if model.path else None for model in (before, after)]
-    result = VerifyResult(paths[0], paths[1], runtime, 0, inputs is None, record.plan if record else None, [])
-
-    # After `rewrite --shape`, only feeds of those shapes fit both models, and a cache cannot grow.
-    fixed = record.plan.shapes if record else {}
-    fix_inputs(before.proto.graph, fixed)
-    shapes = {name: sizes for name, sizes in (shapes or {}).items() if tuple(sizes) != fixed.get(name)}
-    caches = Caches(before.proto)
-    decoder = Decoder(before.proto, caches)
-    steps = decoder.steps(steps, result.synthetic and not fixed)
-    ignored: set[str] = set()
-    feeds: Iterator[Feed] = (
-        synthetic_feeds(before.proto, shapes or {}, scales=hidden_state_scales(before), steps=steps)
-        if inputs is None
-        else read_feeds(inputs, before.proto, tokenizer, shapes, ignored)
+    request = Request(
+        inputs, tokenizer, shapes or {}, limits | {"atol": atol}, steps, runtime, threads, progress
     )
-    with workspace() as folder:
-        reference = ort_runner(
-            before.path or on_disk(before, folder / "original.onnx"), before.label, threads
-        )
-        path = after.path or on_disk(after, folder / "rewritten.onnx")
-        run: Runner = (
-            ort_runner(path, after.label, threads)
-            if runtime == "ort"
-            else open_runner(path, runtime, threads)
-        )
-        scorer, split = Scorer(run, gates), None
-        for result.feeds, feed in enumerate(feeds, 1):
-            expected = reference_outputs(reference, feed, result.feeds, result.synthetic)
-            if split is None:  # Only now, so that a feed that does not fit is refused quickly.
-                progress("Preparing to split the error")
-                split = Split(before, record, gates, folder, threads, result.notices)
-            progress(f"Comparing: feed {result.feeds}")
-            step = feed
-            for left in range(steps, -1, -1):
-                specified = caches.specified(step, expected)
-                scorer.add(step, specified)
-                split.add(step, specified)
-                if left:
-                    step = decoder.after(step, expected)
-                    expected = reference_outputs(reference, step, result.feeds, result.synthetic)
-
-    assert split is not None
-    result.outputs = [OutputParity.judged(name, gates[name], m) for name, m in scorer.metrics().items()]
-    if all(o.metrics.sqnr_db is None and o.metrics.top1 is None and o.passed for o in result.outputs):
-        raise InputError("every output is empty on these inputs, so nothing was compared")
-    split.report(result)
-    if steps:
-        result.notices.append(f"Single steps after each feed, through each model's own cache: {steps}.")
-    if record is None:
-        result.notices.append("The second model has no record of a rewrite. The original goes first.")
-    if ignored:
-        result.notices.append(f"Ignored arrays that the model does not take: {', '.join(sorted(ignored))}.")
-    explain(result, gates)
+    progress("Reading the models")
+    befores, afters = _models_in(original), _models_in(rewritten)
+    result = compare(*_load_pair(befores[0], afters[0]), request)
+    if len(befores) == len(afters):
+        for before, after in zip(befores[1:], afters[1:], strict=True):
+            _add_other(result, *_load_pair(before, after), request)
+    elif _is_folder(original) and _is_folder(rewritten):
+        raise InputError(f"{original} names {len(befores)} models, but {rewritten} names {len(afters)}")
+    else:
+        others = (*befores[1:], *afters[1:])
+        result.unchecked = {Path(str(path)).name: "only one folder was given" for path in others}
+    result.notices += [f"{name} was not checked: {reason}." for name, reason in result.unchecked.items()]
     return result
 
 
-def _model_in(source: ModelSource) -> ModelSource:
-    """An onnxruntime-genai folder stands for its decoder."""
-    if isinstance(source, ModelProto) or not (config := Path(source) / genai.CONFIG).is_file():
-        return source
-    return genai.Config(config).decoder
+def _is_folder(source: ModelSource) -> bool:
+    return not isinstance(source, ModelProto) and (Path(source) / genai.CONFIG).is_file()
+
+
+def _models_in(source: ModelSource) -> Sequence[ModelSource]:
+    """Those of an onnxruntime-genai folder, with its decoder first."""
+    if isinstance(source, ModelProto) or not _is_folder(source):
+        return [source]
+    config = genai.Config(Path(source) / genai.CONFIG)
+    return sorted(config.models, key=lambda path: (path != config.decoder, path))
+
+
+def _load_pair(original: ModelSource, rewritten: ModelSource) -> tuple[Model, Model]:
+    before, after = load(original), load(rewritten)
+    check_same_interface(before.proto, after.proto)
+    return before, after
+
+
+def _add_other(result: VerifyResult, before: Model, after: Model, request: Request) -> None:
+    """The user's feeds, shapes and named gates are the decoder's, so another model gets made-up feeds."""
+    assert before.path and after.path
+    name = before.path.name
+    limits = {gate: _unnamed(request.limits[gate]) for gate in ("min_sqnr", "min_cosine", "atol")}
+    plain = replace(request, inputs=None, tokenizer=None, shapes={}, limits=limits, steps=None)
+    try:
+        other = compare(before, after, plain)
+    except InputError as error:
+        if (failure := sessions.load_failure(after.path)) and not sessions.load_failure(before.path):
+            raise InputError(f"{after.label} does not load in ONNX Runtime: {failure}") from None
+        result.unchecked[name] = f"{error}. Verify that file on its own"
+        return
+    if not other.passed:
+        kept = [] if result.passed else result.advice
+        result.advice = [*kept, *(f"{name}: {line}" for line in other.advice)]
+        result.blame += [cause for cause in other.blame if cause not in result.blame]
+    result.outputs += [replace(output, name=f"{name}:{output.name}") for output in other.outputs]
+    result.notices.append(f"{name} was checked too, on made-up feeds.")
+    result.notices += [f"{name}: {line}" for line in other.notices]
+
+
+def _unnamed(limit: Limit) -> Limit:
+    return (
+        {name: value for name, value in limit.items() if name == "*"} if isinstance(limit, Mapping) else limit
+    )

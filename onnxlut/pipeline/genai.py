@@ -54,6 +54,10 @@ class Config:
     def decoder(self) -> Path:
         return self._file(self._decoder)
 
+    @property
+    def models(self) -> list[Path]:
+        return list(dict.fromkeys(map(self._file, self._sections)))
+
     def _file(self, section: Section) -> Path:
         return self.path.parent / str(section.get("filename", ""))
 

@@ -1,10 +1,12 @@
-"""Running a model on OpenVINO or tract, which are optional."""
+"""Running a model on OpenVINO, tract, QNN or IREE, which are optional."""
 
 import importlib
+import importlib.util
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
@@ -17,12 +19,24 @@ from onnx import ModelProto
 from onnxlut.choices import check_choice
 from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.load import load
-from onnxlut.model.protos import MICROSOFT, OUR_DOMAIN, all_nodes, is_op
-from onnxlut.runtime.runners import Runner
+from onnxlut.model.protos import MICROSOFT, OUR_DOMAIN, all_nodes, is_op, output_names
+from onnxlut.runtime.compilers import COMPILERS, Tensors
+from onnxlut.runtime.isolated import Isolated
 
-Tensors = dict[str, NDArray[Any]]
 
-_TITLES = {"openvino": "OpenVINO", "tract": "tract"}
+@dataclass(frozen=True)
+class _Extra:
+    title: str
+    modules: tuple[str, ...]
+    packages: str
+
+
+_EXTRAS = {
+    "openvino": _Extra("OpenVINO", ("openvino",), "openvino"),
+    "tract": _Extra("tract", ("tract",), "tract"),
+    "qnn": _Extra("QNN", ("onnxruntime_qnn",), "onnxruntime-qnn"),
+    "iree": _Extra("IREE", ("iree.compiler", "iree.runtime"), "iree-base-compiler iree-base-runtime"),
+}
 _TELEMETRY = "openvino_telemetry"
 _IMPORTING = threading.Lock()
 _LONGEST_CAUSE = 400
@@ -30,39 +44,55 @@ _LONGEST_CAUSE = 400
 _TRACT_PLANS_KEPT = 2
 
 
-def open_runner(model: Path, runtime: str, threads: int | None = None) -> Runner:
+class OtherRunner:
     """A function from a feed to the outputs by name. Shapes may change from one feed to the next.
 
-    tract's Python package always computes on one thread.
+    tract's Python package and IREE always compute on one thread.
     """
-    check_choice("runtime", runtime, tuple(_TITLES))
-    # Loading checks that external data stays in the model's folder, which these runtimes may not.
-    proto = load(model).proto
-    if any(node.domain == OUR_DOMAIN for node in all_nodes(proto)):
+
+    def __init__(self, model: Path, runtime: str, threads: int | None = None) -> None:
+        check_choice("runtime", runtime, tuple(_EXTRAS))
+        # Loading checks that external data stays in the model's folder, which these runtimes may not.
+        self._model, self._proto, self._title = model, load(model).proto, _EXTRAS[runtime].title
+        refuse_custom_ops(self._proto, str(model), self._title)
+        module = _import(runtime)
+        self.isolated = Isolated(runtime, model, threads) if runtime in COMPILERS else None
+        with _explained(f"{self._title} cannot load {model}", self._proto):
+            self._compute = self.isolated or (
+                _openvino(module, model, threads) if runtime == "openvino" else _tract(module, model)
+            )
+
+    def __call__(self, feed: Tensors) -> Tensors:
+        with _explained(f"{self._title} cannot run {self._model}", self._proto):
+            return dict(zip(output_names(self._proto.graph), self._compute(feed), strict=True))
+
+    def close(self) -> None:
+        if self.isolated:
+            self.isolated.close()
+
+
+def refuse_custom_ops(model: ModelProto, label: str, runtime: str) -> None:
+    if any(node.domain == OUR_DOMAIN for node in all_nodes(model)):
         raise InputError(
-            f"{model} holds {OUR_DOMAIN} ops, which only ONNX Runtime can load: "
-            f"for {_TITLES[runtime]}, rewrite the original with --backend graph"
+            f"{label} holds {OUR_DOMAIN} ops, which only ONNX Runtime's CPU provider can run: "
+            f"for {runtime}, rewrite the original with --backend graph"
         )
-    module = _import(runtime)
-    with _explained(f"{_TITLES[runtime]} cannot load {model}", proto):
-        compute = _openvino(module, model, threads) if runtime == "openvino" else _tract(module, model)
-    names = [output.name for output in proto.graph.output]
-
-    def run(feed: Tensors) -> Tensors:
-        with _explained(f"{_TITLES[runtime]} cannot run {model}", proto):
-            return dict(zip(names, compute(feed), strict=True))
-
-    return run
 
 
-def _import(runtime: str) -> ModuleType:
+def _import(runtime: str) -> ModuleType | None:
+    """A compiler is only looked for, since its own process imports it."""
+    extra = _EXTRAS[runtime]
     try:
+        if runtime in COMPILERS:
+            if missing := [name for name in extra.modules if importlib.util.find_spec(name) is None]:
+                raise ImportError(f"No module named {missing[0]!r}")
+            return None
         with _IMPORTING, _hidden(_TELEMETRY):
-            return importlib.import_module(runtime)
+            return importlib.import_module(extra.modules[0])
     except (ImportError, OSError) as error:
         raise InputError(
             f"--runtime {runtime} needs the {runtime!r} extra ({cause_of(error)}): "
-            f'run `pip install ".[{runtime}]"` in a clone of onnxlut, or `pip install {runtime}`'
+            f'run `pip install ".[{runtime}]"` in a clone of onnxlut, or `pip install {extra.packages}`'
         ) from None
 
 
@@ -135,7 +165,7 @@ def _tract_fact(value: NDArray[Any]) -> str:
 def _explained(failure: str, model: ModelProto) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # Neither runtime has one base class for its errors.
+    except Exception as error:  # No runtime has one base class for its errors.
         raise InputError(f"{failure}: {_cause(error)}. {_way_round(model)}") from None
 
 
@@ -154,5 +184,5 @@ def _way_round(model: ModelProto) -> str:
             f"It holds {MICROSOFT} ops: rewrite an export that ONNX Runtime's optimizer has not been run on"
         )
     if any(is_op(node, "DynamicQuantizeLinear", "MatMulInteger") for node in nodes):
-        return "It uses 8-bit products, which not every runtime takes: rewrite with --no-quantize"
+        return "Not every runtime takes its 8-bit products: rewrite with --weights-only or --no-quantize"
     return "See whether the original model runs there, or use --runtime ort"

@@ -8,7 +8,7 @@ from typing import Any
 from weakref import WeakSet
 
 from numpy.typing import NDArray
-from onnxruntime import InferenceSession
+from onnxruntime import InferenceSession, SessionOptions
 
 from onnxlut.errors import InputError
 from onnxlut.model.files.save import save
@@ -58,9 +58,9 @@ def on_disk(model: Model, path: Path) -> Path:
     return path
 
 
-def ort_runner(path: Path, label: str, threads: int | None) -> Runner:
+def ort_runner(path: Path, label: str, threads: int | None, options: SessionOptions | None = None) -> Runner:
     try:
-        runner = _OrtRunner(sessions.session(path, threads, options=sessions.quiet_options()))
+        runner = _OrtRunner(sessions.session(path, threads, options=options or sessions.quiet_options()))
     except InputError:
         raise
     except Exception as error:  # ONNX Runtime's errors share no base class.

@@ -104,14 +104,15 @@ def tune(
         raise InputError(f"{original.label} is already rewritten: tune its original")
     target, plan_path = _destinations(original, output, plan)
     limits = {"min_sqnr": min_sqnr, "min_cosine": min_cosine, "min_top1": min_top1, "max_kl": max_kl}
-    gates = resolve_gates(original.proto, limits | {"atol": atol})
+    limits["atol"] = atol
+    resolve_gates(original.proto, limits)  # To refuse a bad gate before anything runs.
 
     with workspace() as folder:
         progress("Running the original")
         path = original.path or on_disk(original, folder / "original.onnx")
         feeds = read_feeds(inputs, original.proto, tokenizer, shapes)
         examples = gather_examples(ort_runner(path, original.label, threads), feeds)
-        bench = Bench(gates, folder, threads)
+        bench = Bench(resolve_gates(original.proto, limits, examples.search[0][1]), folder, threads)
         search = Search(bench, original, base, examples.search, progress)
         notices = (
             [] if examples.all_used else ["There were more feeds than tune takes; it used the first ones."]

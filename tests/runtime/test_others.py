@@ -7,7 +7,7 @@ import onnx
 import pytest
 
 import onnxlut
-from onnxlut.runtime.others import open_runner
+from onnxlut.runtime.others import OtherRunner
 from tests.support import assert_refused, cli, language_model
 from tools.conformance import cases
 from tools.conformance.verdicts import CLOSE, DIFFERS, FAILS, SAME, is_acceptable, judge
@@ -34,14 +34,14 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("runtime", ["openvino", "tract"])
+@pytest.mark.parametrize("runtime", ["openvino", "tract", "qnn", "iree"])
 def test_a_missing_runtime_names_its_extra(folder, monkeypatch, runtime):
-    monkeypatch.setitem(sys.modules, runtime, None)
+    monkeypatch.setitem(sys.modules, runtime.replace("qnn", "onnxruntime_qnn"), None)
     result = cli("verify", folder / "original.onnx", folder / "graph.onnx", "--runtime", runtime)
-    assert_refused(result, f".[{runtime}]")
+    assert_refused(result, f'pip install ".[{runtime}]"')
 
 
-@pytest.mark.parametrize("runtime", ["openvino", "tract"])
+@pytest.mark.parametrize("runtime", ["openvino", "tract", "float16", "qnn", "iree"])
 def test_custom_ops_point_to_the_graph_back_end(folder, runtime):
     onnxlut.rewrite(language_model(), folder / "op.onnx", backend="op")
     result = cli("verify", folder / "original.onnx", folder / "op.onnx", "--runtime", runtime)
@@ -55,8 +55,24 @@ def test_telemetry_stays_unloaded_and_a_refusal_gives_the_way_round(folder, monk
     monkeypatch.setitem(sys.modules, "openvino", None)  # So that it is put back as it was.
     del sys.modules["openvino"]
     with pytest.raises(onnxlut.InputError, match=r"onnx: No conversion rule was found\. .* --no-quantize"):
-        open_runner(folder / "graph.onnx", "openvino")
+        OtherRunner(folder / "graph.onnx", "openvino")
     assert "openvino_telemetry" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        ("import os; print('noise', flush=True); os._exit(7)", "crashed with exit status 7: noise"),
+        ("print('noise'); raise OSError('no such library')", "no such library"),
+    ],
+    ids=["a crash", "an error"],
+)
+def test_a_compiler_that_fails_gives_one_clear_error(folder, monkeypatch, capfd, source, words):
+    (folder / "onnxruntime_qnn.py").write_text(source)
+    monkeypatch.syspath_prepend(folder)
+    result = cli("verify", folder / "original.onnx", folder / "graph.onnx", "--runtime", "qnn")
+    assert_refused(result, "QNN cannot run", words)
+    assert capfd.readouterr() == ("", "")
 
 
 def test_the_conformance_run_fails_on_one_wrong_bit():

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from onnxlut.runtime.others import open_runner
+from onnxlut.runtime.others import OtherRunner
 from tools.conformance.install import PYTHON_PACKAGES
 from tools.conformance.jobs import Tensors, fetch, store
 
@@ -20,7 +20,7 @@ Run = Callable[[Tensors], NDArray[Any]]
 
 
 def _as_verify_does(runtime: str, model: Path, inputs: list[str], output: str) -> Run:
-    runner = open_runner(model, runtime, threads=1)
+    runner = OtherRunner(model, runtime, threads=1)
     return lambda feed: runner(dict(feed))[output]
 
 
