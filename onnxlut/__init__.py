@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import threading
 from typing import TYPE_CHECKING, Any
 
 from onnxlut.errors import CheckError, InputError, OnnxlutError, OutputError
@@ -45,6 +46,8 @@ _HOMES = {
     "tune": "tuning.tuner",
     "verify": "parity.verifying",
 }
+# Threads that import a package and its modules in different orders would be given half-made modules.
+_IMPORTING = threading.RLock()
 
 __all__ = [
     "CheckError",
@@ -72,11 +75,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "testing":
+    if name == "testing":  # It takes the lock itself, also when it is imported by name.
         return importlib.import_module("onnxlut.testing")
     if name not in _HOMES:
         raise AttributeError(f"module 'onnxlut' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"onnxlut.{_HOMES[name]}"), name)
+    with _IMPORTING:
+        return getattr(importlib.import_module(f"onnxlut.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from onnxlut import verify  # First, so that the modules below are imported under its lock.
 from onnxlut.model.files.load import ModelSource
 from onnxlut.model.files.text import printable
 from onnxlut.parity.feeds import Inputs
 from onnxlut.parity.reports.tables import feed_summary
 from onnxlut.parity.result import VerifyResult
-from onnxlut.parity.verifying import verify
 
 
 def assert_parity(
