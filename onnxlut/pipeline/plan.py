@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +47,10 @@ class Plan:
     @property
     def needs_library(self) -> bool:
         return any(choice.backend != "graph" for choice in (self.default, *self.sites.values()))
+
+    def in_standard_ops(self) -> "Plan":
+        sites = {name: Choice(choice.method, "graph") for name, choice in self.sites.items()}
+        return replace(self, default=Choice(self.default.method, "graph"), sites=sites)
 
     @property
     def kinds(self) -> list[str]:

@@ -181,7 +181,7 @@ class _Rewriter:
                 refuse_overwrite([target / name, data_path(target / name)], [path, *model.data_files])
                 data_files |= model.data_files
                 check = self._plan_check(model, path)
-                job = self._apply(model, path, strict_names=False)
+                job = self._apply_in_folder(model, path, configs)
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 self._write(model, folder / name, check, job.report)
                 job.report.output = str(target / name)
@@ -199,6 +199,17 @@ class _Rewriter:
             copy_others(others, data_files, source, folder)
         total.table_bytes = sum(tables.values()) or total.table_bytes
         return RewriteResult(total, target)
+
+    def _apply_in_folder(self, model: Model, path: Path, configs: list[genai.Config]) -> Job:
+        for config in configs:
+            config.check_shared_initializers(model)
+        if not (self.plan.needs_library and any(config.gets_no_library(path) for config in configs)):
+            return self._apply(model, path, strict_names=False)
+        job = replace(self, plan=self.plan.in_standard_ops())._apply(model, path, strict_names=False)
+        job.report.notices.append(
+            "Used --backend graph, since onnxruntime-genai opens this model with no library."
+        )
+        return job
 
     def _apply(self, model: Model, source: ModelSource, strict_names: bool = True) -> Job:
         job = Job(model, self.plan, self.progress, strict_names)
