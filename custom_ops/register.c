@@ -23,6 +23,7 @@
     OP(lut_attention_op) \
     OP(lut_group_query_op) \
     OP(lut_group_query_half_op) \
+    OP(lut_self_attention_op) \
     OP(lut_embedding_op) \
     OP(lut_linear_op) \
     OP(lut_mlp_op) \

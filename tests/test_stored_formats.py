@@ -8,7 +8,7 @@ import onnx
 import pytest
 
 import onnxlut
-from tests.stored.feeds import FEEDS, digest, group_query
+from tests.stored.feeds import FEEDS, digest, group_query, self_attention
 from tests.support import run, session
 
 STORED = Path(__file__).with_name("stored")
@@ -54,6 +54,15 @@ def test_group_query_ops_of_version_1_give_the_bits_that_they_gave_when_written(
     stored = onnx.parser.parse_model((STORED / "group_query1.onnxtxt").read_text())
     outputs = run(stored, group_query(new, past))
     assert digest(np.concatenate([output.ravel().astype(np.float32) for output in outputs])) == bits
+
+
+@pytest.mark.parametrize(
+    ("new", "past", "bits"),
+    [(70, 0, "3c079fa905c52814"), (12, 70, "248ebcf58e4d1737"), (1, 82, "34fc6b3af5957a14")],
+)
+def test_the_self_attention_op_gives_the_bits_that_it_gave_when_written(new, past, bits):
+    stored = onnx.parser.parse_model((STORED / "self_attention1.onnxtxt").read_text())
+    assert digest(np.concatenate([y.ravel() for y in run(stored, self_attention(new, past))])) == bits
 
 
 def test_a_record_of_format_1(model):

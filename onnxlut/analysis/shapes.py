@@ -26,6 +26,7 @@ _KEEP_TYPE = {
     *f"{_ELEMENTWISE} {_SAME_SHAPE} {_EMBEDDINGS} {_ATTENTION} {_PRODUCTS}".split(),
     *("FusedMatMul", "MatMulNBits", "Gemm", "Einsum", "Conv", "Reshape", "Transpose", "Flatten", "Squeeze"),
     *("Unsqueeze", "Expand", "Slice", "Split", "Concat", "Gather", "ReduceMax", "ReduceSum"),
+    "LutSelfAttention",
 }
 
 
@@ -133,6 +134,7 @@ _ROWS: tuple[tuple[str, Rule], ...] = (
     ("MatMulNBits", lambda node, x: x[0].dims and (*x[0].dims[:-1], attribute(node, "N", 0) or None)),
     (_EMBEDDINGS, lambda _, x: _sequence(x[0], x[2].size(1))),
     (_ATTENTION, lambda node, x: _sequence(x[0], None) if node.domain else None),
+    ("LutSelfAttention", lambda n, x: _sequence(x[0], attribute(n, "num_heads") * attribute(n, "head_size"))),
     ("Expand", lambda _, x: broadcast([x[0].dims, _sizes(x[1])])),
     ("ConstantOfShape", lambda _, x: _sizes(x[0])),
     ("Reshape", lambda node, x: reshaped(node, x[0].dims, x[1])),

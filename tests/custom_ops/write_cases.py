@@ -20,7 +20,7 @@ import onnxlut
 from onnxlut.choices import BITS, METHODS
 from tests.custom_ops import cases
 from tests.custom_ops.attention import cases as attention
-from tests.custom_ops.attention import group_query
+from tests.custom_ops.attention import group_query, self_attention
 from tests.custom_ops.linear import cases as linear
 from tests.custom_ops.linear import forgeries
 from tests.custom_ops.nodes import SETTINGS, Setting, forged, rewritten
@@ -88,6 +88,19 @@ def write_group_query():
         write_run(step.feed, np.zeros(0, np.float32), outcome="fail")
 
 
+def write_self_attention():
+    for seed in range(30):
+        case = self_attention.random_case(seed)
+        write_model(f"self-attention{seed}", case.model())
+        for output, expected in zip(case.outputs, case.expected(), strict=True):
+            write_run(case.feed, expected, output)
+    for number, (_, case) in enumerate(self_attention.BAD_ATTRIBUTES):
+        write_model(f"self-attention-attribute{number}", case.model(), "refuse")
+    for number, (_, case) in enumerate(self_attention.BAD_INPUTS):
+        write_model(f"self-attention-input{number}", case.model())
+        write_run(case.feed, np.zeros(0, np.float32), outcome="fail")
+
+
 def write_linear():
     """The weights are fed, so that each has an allocation of its own size."""
     randoms = ((f"random{seed}", linear.random_case(seed)) for seed in range(60))
@@ -113,7 +126,7 @@ def write_wrong():
 
 SETS = {
     "softmax": [write_softmax, write_forgeries],
-    "products": [write_attention, write_group_query, write_linear],
+    "products": [write_attention, write_group_query, write_self_attention, write_linear],
     "wrong": [write_wrong],
 }
 

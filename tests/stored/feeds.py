@@ -59,3 +59,10 @@ def group_query(new, past):
     }
     feed |= {name: values(name, 1, 2, past, 8) for name in ("keys", "values")}
     return feed | {name: values(name, 128, 4) / 4 for name in ("cos", "sin")}
+
+
+def self_attention(new, past):
+    """Four heads of 8 over two, packed, with six channels that rotate."""
+    feed = dict.fromkeys("qkv", values("qkv", 1, new, 64)) | {"bias": values("bias", 1, 1, new, past + new)}
+    feed |= {name: values(name, 1, 2, past, 8) for name in ("past_key", "past_value")}
+    return feed | {name: values(name, 1, 1, new, 6) / 4 for name in ("cos", "sin")}

@@ -11,6 +11,7 @@ from onnxlut.ops.attention.block import match_block
 from onnxlut.ops.attention.group_query import GroupQuerySite
 from onnxlut.ops.attention.group_query import fused as group_query_op
 from onnxlut.ops.attention.group_query.decomposition import decompose
+from onnxlut.ops.attention.self_attention import fused as self_attention_op
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.measuring import Tap
 from onnxlut.ops.site import Obstacle
@@ -42,7 +43,8 @@ class Attention(Softmax):
         if products & lowering.taken:
             raise Obstacle("it shares a product with other attention")
         lowering.taken |= products
-        fused.lower(lowering, site, block, choice.method)
+        if not self_attention_op.lower(lowering, site, block, choice.method):
+            fused.lower(lowering, site, block, choice.method)
 
     def look_alikes(self, scopes: Scopes, sites: Sequence[SoftmaxSite]) -> list[str]:
         return []

@@ -19,7 +19,7 @@ from onnxlut.ops.softmax.custom_op import table_attributes
 
 
 @dataclass
-class _Scores:
+class Scores:
     """`Where(mask, scale * (q @ k) + bias, fill)`, the one form that the op takes."""
 
     q: Operand
@@ -33,10 +33,8 @@ def lower(lowering: Lowering, site: Site, block: Block, method: Method) -> None:
     f, editor, chain = lowering.fragment(site), lowering.editor, block.chain
     frames = _Frames(f, block)
     q, k, v = (frames.operand(operand) for operand in (block.q, block.k, block.v))
-    scores = _Scores(q, q.scale * k.scale * chain.product.scale)
-    steps = [step for step in block.steps if step.kind not in ("reshape", "round")]
-    for step in steps:
-        _apply(f, scores, replace(step, tensor=frames.tensor(step)), last=step is steps[-1])
+    steps = [replace(step, tensor=frames.tensor(step)) for step in block.steps if step.kind != "reshape"]
+    scores = scores_of(f, replace(block, q=q, steps=steps))
 
     perms = {"q_perm": scores.q.perm, "k_perm": k.perm, "v_perm": v.perm}
     perms |= {} if frames.regrouped else {"y_perm": block.y_perm}
@@ -62,6 +60,18 @@ def lower(lowering: Lowering, site: Site, block: Block, method: Method) -> None:
         editor.replace(
             block.scope, consumer, f.finish({consumer.output[0]: shape}), lowering.mark(site, ("Shape",))
         )
+    note_rounding(lowering, block)
+
+
+def scores_of(f: Fragment, block: Block) -> Scores:
+    scores = Scores(block.q, block.q.scale * block.k.scale * block.chain.product.scale)
+    steps = [step for step in block.steps if step.kind != "round"]
+    for step in steps:
+        _apply(f, scores, step, last=step is steps[-1])
+    return scores
+
+
+def note_rounding(lowering: Lowering, block: Block) -> None:
     if any(step.kind == "round" for step in block.steps):
         lowering.notice(
             "Fused attention drops the QDQ pairs on its scores and weights, and so their clipping."
@@ -125,7 +135,7 @@ def _with_leading(f: Fragment, x: str, shape: str) -> str:
     return f.op("Reshape", x, f.concat(f.slice(shape, 0, -2), f.slice(f.op("Shape", x), -2, END)))
 
 
-def _apply(f: Fragment, scores: _Scores, step: Step, last: bool) -> None:
+def _apply(f: Fragment, scores: Scores, step: Step, last: bool) -> None:
     number = f.constant(step.number, TensorProto.FLOAT)
     if step.kind in ("keep", "drop"):
         keep = step.tensor if step.kind == "keep" else f.op("Not", step.tensor)

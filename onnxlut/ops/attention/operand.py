@@ -13,8 +13,9 @@ from onnxlut.model.protos import attribute, optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.attention.products import Factor
 
-_LONGEST_CHAIN = 8
+_LONGEST_CHAIN = 12
 _REPEAT = op("Expand", op("Unsqueeze", ANY, name="unsqueeze"))
+_SWAP = op("Transpose", op("Reshape", "x"), name="transpose")
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Tracer:
         rank = rank if factor.perm or rank is None else rank + factor.added
         found = Operand(name, self._facts.float_type(self._scope, name), 1.0, factor.perm, rank, factor.added)
         for _ in range(0 if factor.added else _LONGEST_CHAIN):
-            node = self._scope.producer(found.name, "Mul", "Div", "Transpose", "Reshape")
+            node = self._scope.producer(found.name, "Mul", "Div", "Transpose", "Reshape", "Cast", "Identity")
             earlier = self._absorb(found, node, keep_leading, heads) if node else None
             if earlier is None or (earlier.scale != 1 and not scales):
                 break
@@ -111,8 +112,16 @@ class Tracer:
                 return None
             combined = tuple(perm[axis] for axis in found.perm or range(len(perm)))
             return replace(found, name=node.input[0], perm=combined)
+        if node.op_type in ("Cast", "Identity"):
+            before, after = (self._facts(self._scope, x).element_type for x in (node.input[0], found.name))
+            return replace(found, name=node.input[0]) if before is not None and before == after else None
         if len(node.input) != 2:
             return None
+        if node.op_type == "Reshape" and (swapped := self._before_swap(node)):
+            perm = found.perm or range(self._rank(swapped) or 0)
+            last = len(perm) - 1
+            swap = {last: last - 1, last - 1: last}
+            return replace(found, name=swapped, perm=tuple(swap.get(axis, axis) for axis in perm))
         if node.op_type == "Reshape":
             heads_stay = not keep_leading and (found.perm or (0, 1))[:2] == (0, 1)
             source = self._before_repeat(node, heads) if heads_stay and heads else None
@@ -121,6 +130,16 @@ class Tracer:
             if (factor := self.factor(node, constant)) is not None:
                 return replace(found, name=data, scale=found.scale * factor)
         return None
+
+    def _before_swap(self, reshape: NodeProto) -> str | None:
+        """torch's dynamo exporter joins the leading axes to swap the last two, and splits them again."""
+        found = match(_SWAP, self._scope, reshape.input[0], self._facts)
+        if found is None or attribute(found.nodes["transpose"], "perm") != [0, 2, 1]:
+            return None
+        names = (found.values["x"], found.nodes["transpose"].input[0], reshape.output[0])
+        before, joined, after = (self._facts(self._scope, name).dims or () for name in names)
+        kept = len(before) > 1 and joined[1:] == before[-2:] and after == (*before[:-2], *before[:-3:-1])
+        return found.values["x"] if kept else None
 
     def _before_repeat(self, reshape: NodeProto, wanted: int) -> str | None:
         """The tensor whose heads `Reshape(Expand(Unsqueeze(x, 2)))` repeats, each for its group."""

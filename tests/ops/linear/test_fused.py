@@ -215,12 +215,8 @@ def test_convolutions_that_stay_float(convolution, channels, ending):
 def test_a_transformer_layer_is_three_nodes_and_attention(build):
     feed = {name: array for name, array in token_feed().items() if name != "position_ids"}
     counts = Counter(op_types(checked(build(layers=2), feed, least=25, no_divider=True)))
-    assert (counts["LutMlp"], counts["LutAttention"], counts["MatMul"], counts["MatMulInteger"]) == (
-        2,
-        2,
-        0,
-        0,
-    )
+    attention = counts["LutAttention"] + counts["LutSelfAttention"]
+    assert (counts["LutMlp"], attention, counts["MatMul"], counts["MatMulInteger"]) == (2, 2, 0, 0)
     assert counts["LutLinear"] == 4 + (build is small_models.decoder)
 
 
