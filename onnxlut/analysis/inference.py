@@ -19,7 +19,7 @@ from onnxlut.analysis.entries import with_entries
 from onnxlut.analysis.evaluation import Operation, evaluate
 from onnxlut.analysis.fact import Fact, from_type, to_type
 from onnxlut.analysis.layouts import MALFORMED
-from onnxlut.analysis.shapes import RULES, keeps_type
+from onnxlut.analysis.shapes import RULES, einsum, keeps_type
 from onnxlut.analysis.sizes import Dims
 from onnxlut.model.protos import FLOAT_TYPES, MICROSOFT, OUR_DOMAIN, attribute, is_op, is_unbound
 
@@ -35,6 +35,7 @@ class Inferred:
     outputs: tuple[Fact, ...]
     clash: str = ""  # Why ONNX refuses these inputs.
     disputed: bool = False  # ONNX's inference, which runtimes act on, gives a size that the kernel does not.
+    varies: bool = False  # In the place of such a size, the kernel's is no known number.
 
 
 @lru_cache(1 << 14)
@@ -50,6 +51,8 @@ def infer(operation: Operation, inputs: tuple[Fact, ...], measure: bool) -> Infe
         return Inferred(tuple(outputs), clash)
     with suppress(*MALFORMED):
         outputs[0] = replace(outputs[0], dims=_merged(_by_rule(node, inputs), outputs[0].dims))
+        if is_op(node, "Einsum") and not is_unbound(node):
+            outputs[0] = replace(outputs[0], dims=einsum(node, inputs))
         if node.op_type.endswith("EmbedLayerNormalization") and len(outputs) > 1:
             outputs[1] = Fact(TensorProto.INT32, (None,))
         outputs = [with_entries(node, inputs, fact, slot) for slot, fact in enumerate(outputs)]
@@ -60,8 +63,9 @@ def infer(operation: Operation, inputs: tuple[Fact, ...], measure: bool) -> Infe
     elif _kernel_may_differ(node, inputs) and any(fact.dims for fact in outputs):
         outputs = _confirmed(operation, inputs, outputs)
     pairs = zip(by_onnx[0].dims or (), outputs[0].dims or (), strict=False)
-    disputed = any(isinstance(a, int) and isinstance(b, int) and a != b for a, b in pairs)
-    return Inferred(tuple(outputs), clash, disputed)
+    instead = [ours for theirs, ours in pairs if isinstance(theirs, int) and ours != theirs]
+    varies = not all(isinstance(size, int) for size in instead)
+    return Inferred(tuple(outputs), clash, bool(instead), varies)
 
 
 def _schema(operation: Operation) -> OpSchema | None:

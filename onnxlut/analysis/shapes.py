@@ -1,5 +1,6 @@
 """Shapes that ONNX's inference misses: those with symbols, and those of ops from other domains."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -118,6 +119,24 @@ def _transposing_product(node: NodeProto, inputs: Sequence[Fact]) -> Dims | None
     dims = _product(inputs[0].dims, inputs[1].dims)
     transposes = any(entry.i for entry in node.attribute if entry.name.startswith("trans"))
     return (None,) * len(dims) if dims and transposes else dims
+
+
+def einsum(node: NodeProto, inputs: Sequence[Fact]) -> Dims | None:
+    """A letter's sizes broadcast. ONNX's inference takes the first of them, even if that is 1."""
+    equation = attribute(node, "equation", b"").decode().replace(" ", "").replace("...", ".")
+    operands, arrow, result = equation.partition("->")
+    if not arrow:
+        result = "." + "".join(sorted(c for c in operands if c.isalpha() and operands.count(c) == 1))
+    sizes: dict[str, list[Dims | None]] = defaultdict(list)
+    for term, fact in zip(operands.split(","), inputs, strict=True):
+        before, dot, after = term.partition(".")
+        dims = (None,) * len(before + after) if fact.dims is None else fact.dims
+        end = len(dims) - len(after)
+        for letter, size in zip(before + after, dims[: len(before)] + dims[end:], strict=True):
+            sizes[letter].append((size,))
+        sizes["."].append(fact.dims and dims[len(before) : end] if dot else ())
+    parts = [broadcast(sizes[letter]) for letter in result]
+    return None if None in parts else tuple(size for part in parts for size in part or ())
 
 
 def _sequence(leading: Fact, width: Size) -> Dims:

@@ -84,11 +84,12 @@ def test_an_earlier_rewrites_records_are_not_trusted():
         "p, where = MaxPool<kernel_shape = [3], strides = [11], pads = [1, 1], ceil_mode = 1>(x)",
         'p = Resize<mode = "linear">(x, , by)',
         "p = Slice(x, last, end, last, last)",
+        'm = ReduceMax<axes = [0]>(x) p = Einsum<equation = "abc,adc->abd">(m, x)',
     ],
 )
 def test_a_size_that_onnx_infers_wrongly(node, options):
     weights = {"by": np.float32([1, 1, 0.7]), "last": [-1], "end": [2**63 - 1]}
-    text = f"g (float[n, 4, 10] x) => (float[n, 4, ?] y) {{ {node} y = Softmax(p) }}"
+    text = f"g (float[n, 4, 10] x) => (float[n, 4, ?] y) {{ {node} q = Softmax(p) y = Softmax<axis = 0>(q) }}"
     model, feeds = parse(text, weights=weights), [{"x": normal(3, 4, 10)}]
     for shapes in {}, {"n": (3,)}:
         result = rewritten(model, shapes=shapes, **options).model

@@ -15,6 +15,9 @@ from onnxlut.model.marks import read_mark
 from onnxlut.model.protos import is_op
 from onnxlut.model.scope import Scope, Scopes, node_name
 
+_BEYOND_ANY_AXIS = 2**40
+_OPSET_OF_COMPUTED_SLICES = 10
+
 
 def forget_marked_sizes(scopes: Scopes) -> None:
     """The analysis trusts the records of marked nodes, but the model may have changed since."""
@@ -84,11 +87,22 @@ def pin_disputed_sizes(facts: Facts) -> None:
         if all(_is_pinned(facts, scope, name, target) for name, target in targets.items()):
             continue
         f = Fragment(editor, scope, node_name(node))
-        results = zip(node.output, f.copy(node), strict=True)
-        nodes = f.finish({name: f.op("Reshape", y, f.ints(*targets[name])) for name, y in results if name})
+        results = {name: y for name, y in zip(node.output, f.copy(node), strict=True) if name}
+        if facts.inferred(scope, node).varies:
+            unfixed = [name for name in node.input if name and facts(scope, name).shape is None]
+            if not unfixed or scope.opset < _OPSET_OF_COMPUTED_SLICES:
+                continue
+            results = {name: _with_sizes_hidden(f, y, unfixed[0]) for name, y in results.items()}
+        nodes = f.finish({name: f.op("Reshape", y, f.ints(*targets[name])) for name, y in results.items()})
         nodes[0].name = node.name or nodes[0].name
         editor.replace(scope, node, nodes)
     editor.commit()
+
+
+def _with_sizes_hidden(f: Fragment, y: str, unfixed: str) -> str:
+    """A Slice that keeps everything. Inference gives it no sizes, since its end is known only at run time."""
+    end = f.op("Add", f.op("Size", unfixed), f.ints(_BEYOND_ANY_AXIS))
+    return f.op("Slice", y, f.ints(0), end)
 
 
 def _target(fact: Fact) -> list[int]:
@@ -98,4 +112,6 @@ def _target(fact: Fact) -> list[int]:
 
 def _is_pinned(facts: Facts, scope: Scope, name: str, target: list[int]) -> bool:
     node: NodeProto | None = scope.only_consumer(name)
+    if node and is_op(node, "Slice") and not facts(scope, node.input[-1]).constant:
+        node = scope.only_consumer(node.output[0])
     return bool(node and is_op(node, "Reshape") and facts(scope, node.input[-1]).ints == target)
