@@ -73,6 +73,39 @@ def test_an_mlp_with_its_norm_and_residual_is_one_node(activation, gated, residu
     assert computing(model) == ["LutMlp"]
 
 
+SPLIT_WEIGHTS = WEIGHTS | {"both": normal(48, 160, scale=0.15), "b160": normal(160)}
+SPLIT_WEIGHTS |= {f"at{n}": np.array([n]) for n in (0, 1, 2, 80, 160)}
+SPLIT_MLP = """p = MatMul(x, both)  h = Add(p, b160)  {}  a = Gelu(g)  m = Mul(u, a)
+    z = MatMul(m, down)  y = Add(z, x)"""
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [
+        "g, u = Split<axis = -1, num_outputs = 2>(h)",
+        "u, g = Split<axis = 2, num_outputs = 2>(h)",
+        "s = Shape<start = 2>(h)  n = Div(s, at2)  g = Slice(h, at0, n, last)  u = Slice(h, n, s, last)",
+        "g = Slice(h, at0, at160, last, at2)  u = Slice(h, at1, at160, last, at2)",
+    ],
+)
+def test_a_gated_mlp_from_one_product_is_one_node(cut):
+    assert computing(fused(SPLIT_MLP.format(cut), weights=SPLIT_WEIGHTS, least=30)) == ["LutMlp"]
+
+
+@pytest.mark.parametrize("also", "phgua")
+def test_a_part_of_one_product_that_is_read_elsewhere_is_still_made(also):
+    text = SPLIT_MLP.format("g, u = Split<axis = -1, num_outputs = 2>(h)")
+    assert "LutMlp" not in op_types(fused(text, outputs=f"y {also}", weights=SPLIT_WEIGHTS, least=30))
+    shaped = fused(f"{text}  w = Shape({also})", outputs="y w", weights=SPLIT_WEIGHTS, least=30)
+    assert [op for op in computing(shaped) if op not in ("Shape", "Slice", "Concat")] == ["LutMlp"]
+
+
+def test_a_cut_across_the_batch_makes_no_mlp():
+    text = """h = MatMul(x, up)  g, u = Split<axis = 0, num_outputs = 2>(h)  a = Gelu(g)  m = Mul(u, a)
+        y = MatMul(m, down)"""
+    assert "LutMlp" not in op_types(fused(text, least=30))
+
+
 def test_three_products_share_a_node_and_a_fourth_reads_its_norm():
     products = " ".join(f"y{name} = MatMul(n, {name})" for name in "qkvo")
     model = fused(f"n = LayerNormalization(x, g48)  {products}", outputs="yq yk yv yo")

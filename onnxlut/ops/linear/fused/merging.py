@@ -11,6 +11,7 @@ from onnxlut.arithmetic import linear
 from onnxlut.model.protos import is_op
 from onnxlut.ops.linear.fused import epilogue
 from onnxlut.ops.linear.fused.consumers import is_only_for, sole_consumer
+from onnxlut.ops.linear.fused.halves import halves
 from onnxlut.ops.linear.fused.layer import Layer
 from onnxlut.ops.linear.fused.rule import Context, Rule
 from onnxlut.ops.lowering import Lowering
@@ -68,6 +69,26 @@ def _mlp(down: Layer, hidden: list[Layer], layers: Layers) -> Layer:
     return merged.without(gone, down.depth, down.shape_consumers)
 
 
+def _split_layers(down: Layer, layers: Layers) -> Iterator[tuple[Layer, list[Layer]]]:
+    """One product that gives both the gate and its partner, and those two, the activated one first."""
+    multiply = down.scope.producer(down.x, "Mul")
+    for name in multiply.input if multiply else ():
+        cut = down.scope.producers.get(name)
+        key = layers.by_output.get((down.scope, cut.input[0])) if cut and cut.input else None
+        if key and (up := layers.live.get(key)) and (parts := halves(up, layers.facts)):
+            yield up, sorted((epilogue.fuse(part, layers) for part in parts), key=lambda part: part.is_bare)
+
+
+def _is_split_mlp(down: Layer, found: tuple[Layer, list[Layer]], layers: Layers) -> bool:
+    return _is_mlp(down, found[1], layers)
+
+
+def _split_mlp(down: Layer, found: tuple[Layer, list[Layer]], layers: Layers) -> Layer:
+    up, (gate, partner) = found
+    partner = replace(partner, branches=(replace(partner.first, ops=("Split",)),))
+    return _mlp(down, [gate, partner], layers).without([up.first.output], up.first.width, up.shape_consumers)
+
+
 def _host(layer: Layer, layers: Layers) -> Iterator[Layer]:
     """The last layer with the same input. One with a residual has to wait for that, so it is passed over."""
     key = layers.previous[layer.key]
@@ -123,6 +144,7 @@ def _with_norm(layer: Layer, site: NormSite, layers: Layers) -> Layer:
 
 RULES: tuple[Rule[Any, Layers], ...] = (
     Rule("mlp", _hidden_layers, _is_mlp, _mlp),
+    Rule("split mlp", _split_layers, _is_split_mlp, _split_mlp),
     Rule("qkv", _host, _has_room, lambda layer, host, _: host.beside(layer)),
     Rule("norm", _norm_before, _fits_the_op, _with_norm),
 )
@@ -137,5 +159,6 @@ def merge(layers: Layers) -> list[Layer]:
                 layers.live[merged.key] = merged
                 layers.taken.update([id(merged.norm_end)] if merged.norm_end else [])
                 for branch in filter(None, (*merged.branches[1:], merged.down)):
-                    layers.live.pop(branch.site.key, None)
+                    if branch.site.key != merged.key:
+                        layers.live.pop(branch.site.key, None)
     return list(layers.live.values())
