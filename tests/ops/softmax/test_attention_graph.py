@@ -135,14 +135,16 @@ def test_the_step_goes_into_the_scale_only_past_masks_that_it_cannot_change(name
 
 
 @pytest.mark.parametrize("method", ["exp2", "rexp"])
-@pytest.mark.parametrize("opset", [14, 18])
+@pytest.mark.parametrize("opset", [11, 14, 18])
 @pytest.mark.parametrize("ranks", [True, "static"])
 def test_six_passes_and_few_nodes(method, opset, ranks):
     source, feed, x = attention(CHAINS["scaled Q"][0], opset, ranks)
     model = rewritten(source, method=method).model
     six = ["ReduceMax", "Sub", "QuantizeLinear", "Cast", "GatherElements", "ReduceSum"]
-    assert passes(model, feed, x.size) == six
-    assert len(model.graph.node) - len(source.graph.node) <= 24
+    # An old Reshape needs help with a size that may be 0.
+    helped = opset < 14 and ranks != "static"
+    assert passes(model, feed, x.size) == ([*six[:-1], "Expand", six[-1]] if helped else six)
+    assert len(model.graph.node) - len(source.graph.node) <= (21 if method == "exp2" else 23) + 4 * helped
     assert not DIVIDING & set(op_types(model))
 
 

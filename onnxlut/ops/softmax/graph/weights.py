@@ -9,7 +9,15 @@ from onnx import TensorProto
 
 from onnxlut.arithmetic.softmax import Method
 from onnxlut.arithmetic.softmax.primitives import FLOAT_MAX
-from onnxlut.ops.softmax.graph.emitter import EXACT_IN_FLOAT16, FLOAT, FLOAT16_MAX, INT32, Emitter, Value
+from onnxlut.ops.softmax.graph.emitter import (
+    EXACT_IN_FLOAT16,
+    FLOAT,
+    FLOAT16_MAX,
+    INT32,
+    Emitter,
+    Value,
+    unit_below_one,
+)
 from onnxlut.ops.softmax.graph.layout import Layout
 
 # The first with GatherElements, and with axes that count from the end.
@@ -31,8 +39,8 @@ class Weights(Emitter):
         super().__init__(scores, -1, method, table_sizes, FLOAT)
         self._gain = gain
         self._limit: int | None = None
-        # Turns a sum, as it is stored, into its quotient.
-        self._per_quotient = (_LIFT if method.divisor > 1 else 1) / (self._unit * method.divisor)
+        # The power of two for no halving. It takes a stored sum to within an octave of its quotient.
+        self._unhalved = 2 * unit_below_one(method.divisor) / self._unit
 
     def index(self, x: Value, step: float, last: int) -> Value:
         """A byte is within a table of 256 entries whatever it was made from, so NaN needs no guard."""
@@ -58,26 +66,30 @@ class Weights(Emitter):
         return Value(self._rows.flatten(total), per_row=True)
 
     def halvings(self, total: Value, limit: int) -> Value:
-        """Not their count, but the factor that takes each sum to its quotient: the largest that fits."""
+        """Not their count but their power of two, as a sum over the octaves that a row is below."""
         f, self._limit, counts = self._f, limit, np.array(self._possible_halvings(limit))[:, None]
         thresholds = np.minimum((limit << counts) * self._unit, FLOAT16_MAX)
-        fitting = f.op("Less", total.name, self._table(f"doublings_of_{limit}", thresholds, FLOAT))
-        factors = self._table("halvings", np.ldexp(self._per_quotient, -counts), FLOAT)
-        return Value(f.over("ReduceMax", f.op("Mul", f.cast(fitting, FLOAT), factors), [0], keepdims=0))
+        below = f.op("Less", total.name, self._table(f"doublings_of_{limit}", thresholds, FLOAT))
+        terms = np.ldexp(self._unhalved, -np.minimum(counts + 1, counts[-1]))
+        powers = f.op("Mul", f.cast(below, FLOAT), self._table("halvings", terms, FLOAT))
+        return Value(f.reduce_sum(powers, 0, keepdims=False))
 
     def quotient(self, total: Value, halvings: Value | None, divisor: int) -> Value:
         f, highest = self._f, self._largest_quotient(self._limit, divisor)
-        position = f.op("Mul", total.name, halvings.name if halvings else self._number(self._per_quotient))
+        position, unit = total.name, self._unit
+        if halvings:
+            position, unit = f.op("Mul", position, halvings.name), unit * self._unhalved
         if divisor > 1:
-            position = f.op("Add", position, self._number(divisor // 2 / divisor * _LIFT))
+            position = f.op("Add", position, self._number(divisor // 2 * unit))
+            position = f.op("Mul", position, self._number(_LIFT / (divisor * unit)))
         if halvings is None:
             position = f.clip(position, 0, highest)
         # Float16 may round a sum at the end of its octave a little further, so the last entry is repeated.
-        quotients = np.minimum(np.arange(highest + 2 + highest // 256), highest)
+        quotients = np.minimum(np.arange(highest + 2 + highest // 64), highest)
         return Value(f.cast(position, INT32), quotients, per_row=True)
 
     def to_float(self, values: Value, unit: float, halvings: Value | None) -> Value:
-        f, left_in = self._f, self._per_quotient if halvings else 1
+        f, left_in = self._f, self._unhalved if halvings else 1
         if values.times is None:
             result = self._shaped(values, FLOAT, unit)
             factor = halvings and f.op("Mul", halvings.name, self._number(1 / left_in))
