@@ -10,6 +10,7 @@ from onnx import TensorProto
 
 from onnxlut.analysis.fact import Fact, value_info
 from onnxlut.analysis.facts import Facts
+from onnxlut.arithmetic.floats.norms import Rows
 from onnxlut.arithmetic.floats.real import FloatTable, Operand, Real, Reduction, Step
 from onnxlut.model.fragment import Fragment
 from onnxlut.ops.casts import from_float32
@@ -64,6 +65,11 @@ class FloatEmitter:
         """An op that is no arithmetic, such as Reshape."""
         return self.real(self.f.op(op_type, x.value, *more, **attributes))
 
+    def widened(self, y: str, shape: Sequence[int], x: str) -> str:
+        """`y`, which has the shape of `x`, as if it had met a constant of this shape."""
+        unchanged = math.prod(shape) == 1 and len(shape) <= (self.fact(x).rank or 0)
+        return y if unchanged else self.f.op("Expand", y, self.f.ints(*shape))
+
     def count(self, x: str, axes: Sequence[int]) -> Operand:
         """How many elements these axes of a model's value span. No axes means all."""
         fact = self.fact(x)
@@ -73,6 +79,9 @@ class FloatEmitter:
         f = self.f
         chosen = f.op("Gather", f.op("Shape", x), f.ints(*axes)) if axes else f.op("Shape", x)
         return self.real(f.op("ReduceProd", f.cast(chosen, FLOAT), keepdims=0))
+
+    def rows(self, x: str, axes: Sequence[int]) -> Rows:
+        return Rows(axes, self.count(x, axes), self.fact(x).rank)
 
     def shaped_like(self, y: Real, name: str) -> Real:
         """`y` in the shape of a model's value, which may be empty."""

@@ -98,7 +98,7 @@ def test_quantizing(evaluate):
 def test_norms_of_rows_of_any_size(width, epsilon, centre, evaluate):
     x = normal(12, width) * np.geomspace(0.01, 300, 12)[:, None]
     x[::3, 5] = np.geomspace(3, 30_000, 4)  # As a language model's outliers.
-    found = evaluate(lambda v: norms.normalise(v, [-1], width, epsilon, centre=centre).value, x)
+    found = evaluate(lambda v: norms.normalise(v, norms.Rows([-1], width), epsilon, centre=centre).value, x)
     flushes = not evaluate(abs, TINY / 2)  # The squares of an outlier's neighbours are then lost.
     assert min(map(sqnr, exact_norm(half(x), epsilon, centre), found)) > (36 if flushes else 55)
 
@@ -106,20 +106,22 @@ def test_norms_of_rows_of_any_size(width, epsilon, centre, evaluate):
 @pytest.mark.parametrize("epsilon", [1e-12, 1e-5, 0])
 def test_constant_rows_become_zeros(epsilon, evaluate):
     x = np.ones((4, 384)) * [[0], [0.3], [-7.7], [1000]]
-    assert not evaluate(lambda v: norms.normalise(v, [-1], 384, epsilon, centre=True).value, x).any()
+    assert not evaluate(
+        lambda v: norms.normalise(v, norms.Rows([-1], 384), epsilon, centre=True).value, x
+    ).any()
 
 
 def test_sums_over_an_image(evaluate):
     x = half(normal(2, 100_000, scale=3) + 5)
-    found = evaluate(lambda v: norms.normalise(v, [-1], 100_000, 1e-5, centre=True).value, x)
+    found = evaluate(lambda v: norms.normalise(v, norms.Rows([-1], 100_000), 1e-5, centre=True).value, x)
     assert sqnr(exact_norm(x, 1e-5, True), found) > 48
 
 
 def test_lengths(evaluate):
     x = half(normal(9, 384) * np.geomspace(0.003, 1000, 9)[:, None])
     exact = np.linalg.norm(x, axis=-1, keepdims=True)
-    np.testing.assert_allclose(evaluate(lambda v: norms.length(v, [-1]), x), exact, rtol=2e-3)
-    assert sqnr(x / exact, evaluate(lambda v: norms.unit_length(v, [-1], 384), x)) > 55
+    np.testing.assert_allclose(evaluate(lambda v: norms.length(v, norms.Rows([-1], v)), x), exact, rtol=2e-3)
+    assert sqnr(x / exact, evaluate(lambda v: norms.unit_length(v, norms.Rows([-1], 384)), x)) > 55
 
 
 def test_log_softmax(evaluate):

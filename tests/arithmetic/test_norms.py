@@ -18,7 +18,9 @@ def exact_norm(x, epsilon, centre):
 
 def normalised(x, epsilon, centre, known=True, part="value"):
     def function(x, count):
-        found = norms.normalise(x, [-1], x.value.shape[-1] if known else count, epsilon, centre=centre)
+        found = norms.normalise(
+            x, norms.Rows([-1], x.value.shape[-1] if known else count), epsilon, centre=centre
+        )
         return getattr(found, part)
 
     return evaluate(function, x, x.shape[-1])
@@ -74,10 +76,12 @@ def test_lengths(axes):
     x = rows_of_every_size(6)[160:]
     x = np.ascontiguousarray(x.T) if axes == [0] else x if axes else x[100:103]
     exact = np.sqrt(np.square(x, dtype=np.float64).sum(tuple(axes) or None, keepdims=True))
-    np.testing.assert_allclose(evaluate(lambda v: norms.length(v, axes), x), exact, rtol=2e-7)
-    np.testing.assert_allclose(evaluate(lambda v: norms.unit_length(v, axes, 18), x), x / exact, rtol=6e-7)
+    np.testing.assert_allclose(evaluate(lambda v: norms.length(v, norms.Rows(axes, v)), x), exact, rtol=2e-7)
+    np.testing.assert_allclose(
+        evaluate(lambda v: norms.unit_length(v, norms.Rows(axes, 18)), x), x / exact, rtol=6e-7
+    )
 
 
 def test_the_length_of_whole_sides_is_exact():
     sides = np.float32([[3, 4], [5, -12], [0, 0], [3e5, 4e5]])
-    assert evaluate(lambda v: norms.length(v, [-1]), sides).ravel().tolist() == [5, 13, 0, 5e5]
+    assert evaluate(lambda v: norms.length(v, norms.Rows([-1], v)), sides).ravel().tolist() == [5, 13, 0, 5e5]

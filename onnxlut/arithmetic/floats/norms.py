@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnxlut.arithmetic.floats.division import inverse_root, root_step, square_root
-from onnxlut.arithmetic.floats.real import Operand, Real
+from onnxlut.arithmetic.floats.real import Operand, Real, Reduction
 from onnxlut.arithmetic.floats.rows import shrunk_sum
 
 LARGEST_EPSILON = 2.0**60
@@ -26,6 +26,34 @@ _LEAST_SUM = 2.0**-10
 
 
 @dataclass(frozen=True)
+class Rows:
+    """Where a tensor's rows lie, and how many values each has. No axes means all."""
+
+    axes: Sequence[int]
+    count: Operand
+    rank: int | None = None
+
+    def reduce(self, reduction: Reduction, x: Real) -> Real:
+        return x.reduce(reduction, self.from_front(self.axes))
+
+    def from_front(self, axes: Sequence[int]) -> list[int]:
+        """ONNX Runtime 1.23 does not reduce an empty tensor over an axis that counts from the end."""
+        return [axis + (self.rank or 0) if axis < 0 else axis for axis in axes]
+
+    def best(self, x: Real, candidates: Callable[[Real], Real]) -> Real:
+        """The largest of the candidates for each row's one value."""
+        (last,) = self.from_front([-1])
+        if last in self.from_front(self.axes):
+            return candidates(x).reduce("max", [last])
+        return candidates(x.with_new_axis()).reduce("max", [self.rank or -1], keep=False)
+
+    @property
+    def counts(self) -> tuple[float, float]:
+        """The least and the most that the count may be."""
+        return (1, _LONGEST_ROW) if isinstance(self.count, Real) else (self.count, self.count)
+
+
+@dataclass(frozen=True)
 class Normalised:
     """`value` is `(x - mean) * inverse`. Only a centred norm takes the mean off."""
 
@@ -34,39 +62,37 @@ class Normalised:
     inverse: Real
 
 
-def normalise(x: Real, axes: Sequence[int], count: Operand, epsilon: float, *, centre: bool) -> Normalised:
-    """A layer norm with `centre`, and else an RMS norm, of rows of `count` values."""
-    share, root = _share_and_root(count)
-    total, factor = shrunk_sum(x, axes, count)
-    average = total * (share if factor == 1 else share * (1 / factor))
+def normalise(x: Real, rows: Rows, epsilon: float, *, centre: bool) -> Normalised:
+    """A layer norm with `centre`, and else an RMS norm."""
+    share, root = _share_and_root(rows.count)
+    total, factor = shrunk_sum(x, rows.from_front(rows.axes), rows.count)
+    mean = total * (share if factor == 1 else share * (1 / factor))
     if centre:
-        low, high = x.reduce("min", axes), x.reduce("max", axes)
+        low, high = rows.reduce("min", x), rows.reduce("max", x)
         # Rounding may take a mean outside its row, and a constant row would then not be centred on 0.
-        average, size = average.maximum(low).minimum(high), high - low
+        mean, size = mean.maximum(low).minimum(high), high - low
     else:
-        size = abs(x).reduce("max", axes)
-    lengths = (1, _LONGEST_ROW) if isinstance(count, Real) else (count, count)
-    scaled, scale, inverse = _scaled(x - average if centre else x, axes, size, lengths, root, epsilon)
+        size = rows.reduce("max", abs(x))
+    scaled, scale, inverse = _scaled(x - mean if centre else x, rows, size, root, epsilon)
     inverse = inverse * (root * math.sqrt(2))
     of_no_size = epsilon**-0.5 if epsilon else math.inf
-    return Normalised(scaled * inverse, average, size.above(0, inverse * scale, size + of_no_size))
+    return Normalised(scaled * inverse, mean, size.above(0, inverse * scale, size + of_no_size))
 
 
-def unit_length(x: Real, axes: Sequence[int], count: Operand) -> Real:
+def unit_length(x: Real, rows: Rows) -> Real:
     """Each row over its length. A row of zeros stays so."""
-    longest = _LONGEST_ROW if isinstance(count, Real) else count
-    scaled, _, inverse = _scaled(x, axes, abs(x).reduce("max", axes), (1, longest), 1, 0)
+    scaled, _, inverse = _scaled(x, rows, rows.reduce("max", abs(x)), 1, 0)
     return scaled * (inverse * math.sqrt(2))
 
 
-def length(x: Real, axes: Sequence[int]) -> Real:
+def length(x: Real, rows: Rows) -> Real:
     """The root of the sum of squares. That of a square comes out exactly."""
-    size, levels = abs(x).reduce("max", axes), np.exp2(_HALF_LEVELS)
-    scales, limits = _PEAK / levels, [*levels[:-1], math.inf]
-    down = _best(size, axes, lambda s: s.below(s.constant(limits), s.constant(scales), scales[-1]))
-    up = _best(size, axes, lambda s: s.below(s.constant([0, *levels[:-1]]), 0, s.constant(1 / scales)))
+    size, levels = rows.reduce("max", abs(x)), np.exp2(_HALF_LEVELS)
+    scales = _PEAK / levels
+    down = rows.best(size, lambda s: s.below(s.constant(levels), s.constant(scales), scales[-1]))
+    up = rows.best(size, lambda s: s.below(s.constant([-math.inf, *levels[:-1]]), 0, s.constant(1 / scales)))
     scaled = x * down
-    return square_root((scaled * scaled).reduce("sum", axes)) * up
+    return square_root(rows.reduce("sum", scaled * scaled)) * up
 
 
 def _share_and_root(count: Operand) -> tuple[Operand, Operand]:
@@ -77,26 +103,24 @@ def _share_and_root(count: Operand) -> tuple[Operand, Operand]:
     return share + share * (1 - count * share), count * inverse
 
 
-def _scaled(
-    x: Real, axes: Sequence[int], size: Real, lengths: tuple[float, float], root: Operand, epsilon: float
-) -> tuple[Real, Real, Real]:
+def _scaled(x: Real, rows: Rows, size: Real, root: Operand, epsilon: float) -> tuple[Real, Real, Real]:
     """The scaled rows, their scales, and `1 / sqrt(2 * sum(scaled^2 + epsilon * scale^2))`.
 
-    No value is further from 0 than `size`. A row's length lies within `lengths`, and `root` is its root.
+    No value is further from 0 than its row's `size`. `root` is that of the count.
     """
-    shortest, longest = lengths
+    shortest, longest = rows.counts
     peak = _PEAK / 2 ** math.ceil(math.log(max(shortest / _LONG_ROW, 1), 4))
     levels = np.exp2(range(_first_level(shortest, epsilon), _LAST_LEVEL + 1, 2))
-    scale = _best(size, axes, lambda s: s.below(s.constant(levels), s.constant(peak / levels), 0))
+    scale = rows.best(size, lambda s: s.below(s.constant(levels), s.constant(peak / levels), 0))
     if levels[0] < 2.0 ** _HALF_LEVELS[0]:  # In float16, a row of zeros would meet an infinite scale.
         scale = size.above(0, scale, 0)
     scaled = x * scale
-    total = (scaled * scaled).reduce("sum", axes)
+    total = rows.reduce("sum", scaled * scaled)
     if epsilon:
         floor = scale * (root * math.sqrt(epsilon))
         total = total + floor * floor
     least = min(1 / 32, max(shortest * epsilon / levels[0] ** 2, _LEAST_SUM)) if epsilon else 1 / 32
-    return scaled, scale, _inverse_root_of_twice(total, axes, least * peak**2, 2 * longest * peak**2)
+    return scaled, scale, _inverse_root_of_twice(total, rows, least * peak**2, 2 * longest * peak**2)
 
 
 def _first_level(shortest: float, epsilon: float) -> int:
@@ -106,16 +130,9 @@ def _first_level(shortest: float, epsilon: float) -> int:
     return max(math.ceil(math.log(16 * epsilon, 4)) | 1, least) if epsilon else least
 
 
-def _inverse_root_of_twice(x: Real, axes: Sequence[int], least: float, most: float) -> Real:
+def _inverse_root_of_twice(x: Real, rows: Rows, least: float, most: float) -> Real:
     """Newton's step from any guess falls short of the root, so the largest of many is the nearest."""
     steps = np.arange(math.floor(2 * math.log2(least)), math.ceil(2 * math.log2(most)) + 1)
     guesses = np.sqrt(np.exp2(-steps / 2) / 2)
-    guess = _best(x, axes, lambda v: root_step(v.constant(guesses), v))
+    guess = rows.best(x, lambda v: root_step(v.constant(guesses), v))
     return root_step(root_step(guess, x), x)
-
-
-def _best(x: Real, axes: Sequence[int], candidates: Callable[[Real], Real]) -> Real:
-    """The largest of the candidates for each value of `x`, whose `axes` have length 1."""
-    if -1 in axes:
-        return candidates(x).reduce("max", [-1])
-    return candidates(x.with_new_axis()).reduce("max", [-1], keep=False)

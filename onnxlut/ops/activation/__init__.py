@@ -20,7 +20,8 @@ class Activation(FloatOp[ActivationSite]):
 
     def compute(self, e: FloatEmitter, site: ActivationSite, lowering: Lowering) -> Results:
         x = e.read(site.source)
-        return {site.output: site.apply(x + e.read(site.bias) if site.bias else x)}
+        y = site.apply(x + e.read(site.bias) if site.bias else x)
+        return {site.output: e.real(e.widened(y.value, site.shape, site.source))}
 
     def method(self, site: ActivationSite, choice: Choice) -> str:
         return site.function

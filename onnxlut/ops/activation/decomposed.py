@@ -59,7 +59,8 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> ActivationSite | None:
             slope = matching.scalar(scope, found.values["slope"], facts) if "slope" in found.values else 1
             if found.nodes["core"] is node and slope is not None and 2.0**-16 < slope < 2.0**16:
                 x = found.values["x"]
-                return described(
-                    ActivationSite(scope, last, DECOMPOSED, x, function=function, slope=slope), facts
-                )
+                site = ActivationSite(scope, last, DECOMPOSED, x, function=function, slope=slope)
+                operands = [facts(scope, name) for step in found.covered for name in step.input]
+                site.shape = (1,) * any(fact.constant and fact.rank for fact in operands)
+                return described(site, facts)
     return None

@@ -20,6 +20,7 @@ class ActivationSite(Site):
     slope: float = 1
     depth: float = 1
     gain: float = 1
+    shape: tuple[int, ...] = ()  # Of its constants. One of shape [1] makes a vector of a scalar.
 
     def apply(self, x: Real) -> Real:
         if self.function == "silu":

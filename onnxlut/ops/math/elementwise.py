@@ -1,8 +1,11 @@
 """Quotients, roots, powers, exponentials, logarithms, sines and cosines of floats."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from onnx import TensorProto
 
 from onnxlut.arithmetic.floats import circular, division, exponentials
@@ -43,16 +46,33 @@ def _mean(node: HardNode) -> Results:
 
 
 def _pow(node: HardNode) -> Results:
-    x, y = node.x(), node.inputs(2)[1]
-    constant = node.constant(y)
-    exponent = float(constant.item()) if constant is not None and constant.size == 1 else np.nan
-    if node.must_be_exact and not (exponentials.is_multiplied_out(exponent) and exponent >= 0):
-        raise Obstacle("a floor or a comparison reads it, and a general power may be a few bits off")
-    if constant is None or np.isnan(exponent):
-        return {node.output: exponentials.power(x, node.e.read(y))}
-    result = exponentials.constant_power(x, exponent)
-    widens = constant.ndim > (node.e.fact(node.site.source).rank or 0)
-    return {node.output: node.e.op("Expand", result, node.f.ints(*constant.shape)) if widens else result}
+    e, x, (source, y) = node.e, node.x(), node.inputs(2)
+    exponents, bases, exact = node.constant(y), node.constant(source), node.must_be_exact
+    exponent = _only_value(exponents)
+    if (
+        exponents is not None
+        and exponent is not None
+        and (not exact or exponentials.has_exact_power(exponent))
+    ):
+        result = exponentials.constant_power(x, exponent, exact=exact)
+        return {node.output: e.real(e.widened(result.value, exponents.shape, source))}
+    if not exact:
+        return {node.output: exponentials.power(x, e.read(y))}
+    mantissa, octaves = math.frexp(_only_value(bases) or 0)
+    if bases is None or mantissa != 0.5 or octaves == 1:
+        raise Obstacle(f"{node.why_exact}, and a general power may be a few bits off")
+    result = exponentials.power_of_two(e.read(y) * (octaves - 1))
+    return {node.output: e.real(e.widened(result.value, bases.shape, y))}
+
+
+def _only_value(constant: NDArray[Any] | None) -> float | None:
+    """The finite number that fills a constant, if there is one."""
+    values = np.unique(np.asarray([] if constant is None else constant, np.float64))
+    return float(values[0]) if values.size == 1 and np.isfinite(values[0]) else None
+
+
+def _log(node: HardNode) -> Results:
+    return {node.output: exponentials.logarithm(node.x(), in_two_roundings=node.must_be_exact)}
 
 
 def _mod(node: HardNode) -> Results:
@@ -71,7 +91,7 @@ RULES: dict[tuple[str, str], Callable[[HardNode], Results]] = {
     ("", "Mod"): _mod,
     ("", "Sqrt"): _each(division.square_root),
     ("", "Exp"): _each(exponentials.exponential),
-    ("", "Log"): _each(exponentials.logarithm),
+    ("", "Log"): _log,
     ("", "Sin"): _each(circular.sine),
     ("", "Cos"): _each(circular.cosine),
 }

@@ -1,9 +1,9 @@
 """Exact quotients, remainders and powers of integers."""
 
+import numpy as np
 from onnx import TensorProto
 
 from onnxlut.arithmetic.floats.division import reciprocal
-from onnxlut.arithmetic.floats.exponentials import MOST_PRODUCTS
 from onnxlut.model.protos import is_op
 from onnxlut.ops.floats import FLOAT, Results
 from onnxlut.ops.math.node import HardNode
@@ -17,14 +17,17 @@ _WORKING_TYPES: dict[int | None, int] = {
 # Each round finds 19 more bits of the quotient. The estimate falls short, so nothing overflows.
 _SHORTFALL = 1 - 2.0**-20
 _ROUNDS: dict[int, int] = {_T.INT32: 2, _T.INT64: 4}
+# No integer type holds a higher power of 2.
+_MOST_EXPONENT = 63
+_IN_FLOAT = "compute it in float32"
 
 
 def compute(node: HardNode) -> Results:
     f, kind = node.f, _WORKING_TYPES.get(node.element_type)
     if kind is None or node.element_type is None or not is_op(node.proto, "Div", "Mod", "Pow"):
-        raise Obstacle("onnxlut has no form of it for this integer type", "compute it in float32")
+        raise Obstacle("onnxlut has no form of it for this integer type", _IN_FLOAT)
     if is_op(node.proto, "Pow"):
-        return {node.output: _power(node)}
+        return {node.output: f.cast(_power(node, kind), node.element_type)}
     a, b = (f.cast(name, kind) for name in node.inputs(2))
     result, rest = _truncated(node, a, b, kind)
     if is_op(node.proto, "Mod"):
@@ -54,12 +57,21 @@ def _truncated(node: HardNode, a: str, b: str, kind: int) -> tuple[str, str]:
     return take(f.cast(((e.read(rest) * inverse).sign() * e.read(fits_again)).value, kind))
 
 
-def _power(node: HardNode) -> str:
-    x, y = node.inputs(2)
-    exponent = node.constant(y)
-    if exponent is None or exponent.ndim or exponent.item() not in range(1, MOST_PRODUCTS + 1):
-        raise Obstacle(f"its base is an integer, and its exponent no constant from 1 to {MOST_PRODUCTS}")
-    result = x
-    for _ in range(int(exponent) - 1):
-        result = node.f.op("Mul", result, x)
-    return result
+def _power(node: HardNode, kind: int) -> str:
+    """By squaring, from the highest bit. Where exponents differ, a bit that is not set multiplies by 1."""
+    f, (x, y) = node.f, node.inputs(2)
+    if (exponents := node.constant(y)) is None:
+        raise Obstacle("its base is an integer, and its exponent is no small constant", _IN_FLOAT)
+    if not np.isin(exponents, range(_MOST_EXPONENT + 1)).all():
+        reason = f"its base is an integer, and its exponent is not a whole number from 0 to {_MOST_EXPONENT}"
+        raise Obstacle(reason, _IN_FLOAT)
+    base, result = f.cast(x, kind), ""
+    for place in reversed(range(int(exponents.max(initial=1)).bit_length())):
+        bits = exponents.astype(np.int64) >> place & 1
+        result = result and f.op("Mul", result, result)
+        if bits.any() or not result:
+            factor = base
+            if not bits.all():
+                factor = f.op("Add", f.op("Mul", base, f.constant(bits, kind)), f.constant(1 - bits, kind))
+            result = f.op("Mul", result, factor) if result else factor
+    return node.e.widened(result, exponents.shape, x)

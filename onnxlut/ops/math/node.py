@@ -8,21 +8,12 @@ from onnx import NodeProto
 
 from onnxlut.analysis.facts import Facts
 from onnxlut.arithmetic.floats.real import Real
-from onnxlut.model.flow import Flow, flow
-from onnxlut.model.marks import read_mark
-from onnxlut.model.protos import FLOAT_TYPES, OUR_DOMAIN, attribute, domain_of, is_op, optional, subgraphs
+from onnxlut.model.protos import FLOAT_TYPES, attribute, is_op, optional
 from onnxlut.ops.floats import FloatEmitter, described
+from onnxlut.ops.math.steps import step_after
 from onnxlut.ops.site import INFER_SHAPES, Obstacle
 
 _TAKE_INTEGERS = ("Div", "Mod", "Pow", "ReduceMean", "ReduceL2", "ReduceLogSum", "ReduceLogSumExp")
-# Their results jump, often at the very values that an exact quotient has.
-_STEPS = (
-    *("Floor", "Ceil", "Round", "Sign", "Mod", "Range", "Resize", "Upsample", "OneHot", "CastLike"),
-    *("Equal", "Less", "Greater", "LessOrEqual", "GreaterOrEqual"),
-)
-# After these, no value is exact anyway.
-_BLURS = ("MatMul", "Gemm", "Conv", "Einsum", "Softmax", "QuantizeLinear", "DynamicQuantizeLinear")
-_MOST_CONSUMERS = 256
 
 
 class HardNode:
@@ -62,24 +53,9 @@ class HardNode:
         return self.e.read(site.source)
 
     @cached_property
+    def why_exact(self) -> str:
+        return step_after(self.site.scope, self.output, self._facts)
+
+    @property
     def must_be_exact(self) -> bool:
-        """Whether the result may reach a floor or a comparison, where one bit too few is a whole step."""
-        scope, values, seen = self.site.scope, [self.output], set[int]()
-        for value in values:
-            if len(seen) > _MOST_CONSUMERS or (value in scope.outputs and scope.key):
-                return True
-            for node in scope.consumers.get(value, []):
-                blurs = is_op(node, "Shape", "Size", *_BLURS) or _is_approximate(node)
-                if blurs or id(node) in seen:
-                    continue
-                to_integer = is_op(node, "Cast") and flow(node) == Flow.ROUND
-                if to_integer or is_op(node, *_STEPS) or domain_of(node) or any(subgraphs(node)):
-                    return True
-                seen.add(id(node))
-                values += node.output
-        return False
-
-
-def _is_approximate(node: NodeProto) -> bool:
-    """Whether it belongs to a site that was replaced before."""
-    return read_mark(node) is not None or domain_of(node) == OUR_DOMAIN
+        return bool(self.why_exact)

@@ -9,7 +9,7 @@ from onnxlut.arithmetic.floats import activations, quantizing
 from onnxlut.arithmetic.floats.division import reciprocal
 from onnxlut.arithmetic.floats.real import Real
 from onnxlut.model.protos import MICROSOFT, attributes, optional
-from onnxlut.ops.floats import FLOAT, Results
+from onnxlut.ops.floats import FLOAT, FloatEmitter, Results
 from onnxlut.ops.math.elementwise import quotient
 from onnxlut.ops.math.node import HardNode
 from onnxlut.ops.site import INFER_SHAPES, Obstacle
@@ -38,9 +38,15 @@ def _narrowed(node: HardNode, levels: Real, kind: int) -> str:
 
 
 def _requantized(node: HardNode, y: Real, scale: str, zero_point: str) -> Results:
-    kind = node.e.fact(zero_point or node.site.source).element_type
-    steps = quotient(node, y, scale, exact=False)
-    return _levels(node, steps, node.e.read(zero_point) if zero_point else None, kind)
+    e = node.e
+    kind = e.fact(zero_point or node.site.source).element_type
+    inverse, offset = (
+        quotient(node, y.constant(1), scale, exact=False),
+        e.read(zero_point) if zero_point else None,
+    )
+    if e.fact(scale).dims in ((), (1,)):
+        inverse, offset = _scalar(e, inverse, scale), offset and _scalar(e, offset, zero_point)
+    return _levels(node, y * inverse, offset, kind)
 
 
 def _quantize(node: HardNode) -> Results:
@@ -49,7 +55,10 @@ def _quantize(node: HardNode) -> Results:
         raise Obstacle("it quantizes in blocks")
     x, step, offset = e.read(node.site.source), e.read(scale), e.read(zero_point) if zero_point else None
     inverse = quotient(node, x.constant(1), scale, exact=False)
-    if e.fact(scale).dims not in ((), (1,)):
+    if e.fact(scale).dims in ((), (1,)):
+        step, inverse = _scalar(e, step, scale), _scalar(e, inverse, scale)
+        offset = offset and _scalar(e, offset, zero_point)
+    else:
         axis, rank = node.attribute("axis", 1), e.fact(node.site.source).rank
         if e.fact(scale).rank != 1 or (rank is None and axis >= 0):
             raise Obstacle("the rank of its input or its scale is unknown", INFER_SHAPES)
@@ -58,6 +67,11 @@ def _quantize(node: HardNode) -> Results:
         offset = offset and e.op("Reshape", offset, column)
     kind = e.fact(zero_point).element_type if zero_point else node.attribute("output_dtype") or UINT8
     return _levels(node, quantizing.steps_of(x, step, inverse), offset, kind)
+
+
+def _scalar(e: FloatEmitter, value: Real, name: str) -> Real:
+    """A scale or zero point of shape [1] is one for the whole tensor, and does not widen a scalar."""
+    return value if e.fact(name).rank == 0 else e.op("Reshape", value, e.f.ints())
 
 
 def _to_bytes(node: HardNode) -> tuple[str, Real, str]:
@@ -114,7 +128,8 @@ def _between_levels(function: Callable[..., Real], operands: int) -> Callable[[H
     def rule(node: HardNode) -> Results:
         e, names, values = node.e, node.inputs(3 * operands + 2), []
         for x, scale, zero_point in (names[start : start + 3] for start in range(0, 3 * operands, 3)):
-            values.append((e.read(x) - e.read(zero_point) if zero_point else e.read(x)) * e.read(scale))
+            levels = e.read(x) - _scalar(e, e.read(zero_point), zero_point) if zero_point else e.read(x)
+            values.append(levels * _scalar(e, e.read(scale), scale))
         return _requantized(node, function(*values), *names[-2:])
 
     return rule

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from onnxlut.arithmetic.floats import division, exponentials, norms, rows
-from onnxlut.arithmetic.floats.real import Operand, Real
+from onnxlut.arithmetic.floats.real import LARGEST, Operand, Real
 from onnxlut.ops.floats import Results
 from onnxlut.ops.math.node import HardNode
 from onnxlut.ops.site import Obstacle
@@ -14,8 +14,9 @@ _ONE_AXIS_OPSET = 13
 
 
 def averaged(node: HardNode, total: Real, count: Operand) -> Real:
+    """The mean of no values is 0, as in ONNX Runtime."""
     if isinstance(count, Real):
-        return division.divide(total, count, exact=node.must_be_exact)
+        return division.divide(total, count.clip(1, LARGEST), exact=node.must_be_exact)
     return division.divide_by_constant(total, count, exact=node.must_be_exact)
 
 
@@ -53,7 +54,7 @@ def _softmax(function: Callable[[Real, Sequence[int]], Real]) -> Callable[[HardN
 
 RULES: dict[tuple[str, str], Callable[[HardNode], Results]] = {
     ("", "ReduceMean"): _reduction(mean),
-    ("", "ReduceL2"): _reduction(lambda _, x, axes: norms.length(x, axes)),
+    ("", "ReduceL2"): _reduction(lambda node, x, axes: norms.length(x, node.e.rows(node.site.source, axes))),
     ("", "ReduceLogSum"): _reduction(lambda _, x, axes: exponentials.logarithm(x.reduce("sum", axes))),
     ("", "ReduceLogSumExp"): _reduction(lambda _, x, axes: rows.log_sum_exp(x, axes)),
     ("", "Softmax"): _softmax(rows.softmax),

@@ -14,10 +14,10 @@ from onnxlut.ops.op import Matcher
 
 class Norm(FloatOp[NormSite]):
     kind = "norm"
-    patterns: Sequence[Matcher[NormSite]] = (single.match, decomposed.match)
+    patterns: Sequence[Matcher[NormSite]] = (single.match, decomposed.match, decomposed.match_folded)
 
     def suggests(self, node: NodeProto) -> bool:
-        return single.is_norm(node) or is_op(node, "ReduceMean")
+        return single.is_norm(node) or is_op(node, "ReduceMean", "GlobalAveragePool")
 
     def compute(self, e: FloatEmitter, site: NormSite, lowering: Lowering) -> Results:
         return standard_ops.compute(e, site)

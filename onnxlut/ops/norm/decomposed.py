@@ -1,4 +1,5 @@
-"""Layer and RMS norms as exporters spell them. A site is found from the node that scales the row.
+"""Layer and RMS norms as exporters spell them. A site is found from the node that scales the row,
+or in TensorFlow's spelling from its last sum.
 
 Other spellings, such as an L2 norm's, lose their hard ops one at a time in `ops/math`.
 """
@@ -16,12 +17,39 @@ from onnxlut.ops.floats import described
 from onnxlut.ops.norm.site import NormSite
 from onnxlut.ops.site import DECOMPOSED
 
+_MEANS = "ReduceMean GlobalAveragePool"
 _SQUARE = either(op("Pow", "squared", 2), op("Mul", "squared", "squared"))
-_VARIANCE = op("Add", op("ReduceMean", _SQUARE, name="mean"), "epsilon")
+_VARIANCE = op("Add", op(_MEANS, _SQUARE, name="mean"), "epsilon")
 _ROOT = op("Sqrt", _VARIANCE)
 _INVERSE = either(op("Div", 1, _ROOT), op("Reciprocal", _ROOT), op("Pow", _VARIANCE, -0.5))
 _SCALED = either(op("Div", "x", _ROOT), op("Mul", "x", _INVERSE))
-_CENTRED = op("Sub", "x", op("ReduceMean", "x", name="mean"))
+_MEAN = op(_MEANS, "x", name="mean")
+_CENTRED = op("Sub", "x", either(_MEAN, op("Identity", _MEAN)))  # StopGradient is exported as Identity.
+# TensorFlow's is `x * slope + (bias - mean * slope)`, where `slope` is the inverse times the gain.
+_FOLDED = op(
+    "Add",
+    op("Mul", "x", "slope"),
+    either(op("Sub", "bias", op("Mul", _MEAN, "slope")), op("Mul", op("Neg", _MEAN), "slope")),
+)
+_SLOPE = either(_INVERSE, op("Mul", _INVERSE, "gain"))
+
+
+def match_folded(scope: Scope, node: NodeProto, facts: Facts) -> NormSite | None:
+    if not is_op(node, "Add") or not node.output:
+        return None
+    for outer in matching.all_matches(_FOLDED, scope, node.output[0], facts):
+        x, axes = outer.values["x"], _axes(scope, outer.nodes["mean"], facts)
+        for inner in matching.all_matches(_SLOPE, scope, outer.values["slope"], facts):
+            gain, bias = inner.values.get("gain", ""), outer.values.get("bias", "")
+            epsilon = matching.scalar(scope, inner.values["epsilon"], facts)
+            if epsilon is None or not axes or _axes(scope, inner.nodes["mean"], facts) != axes:
+                continue
+            stored = all(_is_vector(scope, name, axes, facts) for name in (gain, bias) if name)
+            if stored and _before_centring(scope, inner.values["squared"], axes, facts) == x:
+                site = NormSite(scope, node, DECOMPOSED, x, axes=axes, gain=gain, bias=bias, epsilon=epsilon)
+                site.axis, site.flatten = axes[0], len(axes) > 1
+                return described(site, facts)
+    return None
 
 
 def match(scope: Scope, node: NodeProto, facts: Facts) -> NormSite | None:
@@ -47,6 +75,8 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> NormSite | None:
 def _axes(scope: Scope, mean: NodeProto, facts: Facts) -> tuple[int, ...]:
     """Counted from the end where the rank allows. Empty unless they are constant and kept."""
     inputs = facts.inputs(scope, mean)
+    if is_op(mean, "GlobalAveragePool"):  # As tf2onnx writes a mean over the last axes.
+        return tuple(range(2 - (inputs[0].rank or 2), 0))
     axes = (axes_of(mean, inputs) or []) if attribute(mean, "keepdims", 1) else []
     return tuple(sorted(axis if axis < 0 else axis - (inputs[0].rank or 0) for axis in axes))
 
@@ -64,6 +94,11 @@ def _before_centring(scope: Scope, value: str, axes: tuple[int, ...], facts: Fac
     return found.values["x"] if found and _axes(scope, found.nodes["mean"], facts) == axes else ""
 
 
+def _is_vector(scope: Scope, name: str, axes: tuple[int, ...], facts: Facts) -> bool:
+    """Whether it is stored, and has the rank of a row."""
+    return scope.is_constant(name) and facts(scope, name).rank == len(axes)
+
+
 def _take_gain_and_bias(site: NormSite, facts: Facts) -> None:
     """Move the site's end past a product and then a sum with a stored vector."""
     scope, last = site.scope, site.node
@@ -74,9 +109,9 @@ def _take_gain_and_bias(site: NormSite, facts: Facts) -> None:
     for op_type, role in ("Mul", "gain"), ("Add", "bias"):
         consumer = scope.only_consumer(last.output[0])
         others = [name for name in consumer.input if name != last.output[0]] if consumer else []
-        if not (consumer and is_op(consumer, op_type) and len(others) == 1 and scope.is_constant(others[0])):
+        if not (consumer and is_op(consumer, op_type) and len(others) == 1):
             return
-        if facts(scope, others[0]).rank != len(site.axes):
+        if not _is_vector(scope, others[0], site.axes, facts):
             return
         setattr(site, role, others[0])
         site.node = last = consumer

@@ -61,8 +61,10 @@ def _length(site: NormSite, facts: Facts) -> None:
 
 
 def _mean_variance(site: NormSite, facts: Facts) -> None:
-    """Its 1e-9 is added to the deviation, not to the variance."""
+    """Its 1e-9 is added to the deviation, not to the variance. ONNX Runtime leaves it out."""
     site.axes, site.epsilon = tuple(attribute(site.node, "axes", [0, 2, 3])), 1e-18
+    if not 0 <= attribute(site.node, "epsilon", 0) < 2e-9:
+        site.obstacle = Obstacle("it adds an epsilon of its own to the deviation")
     if site.scope.opset < 9:
         site.obstacle = Obstacle("it is the experimental op from before opset 9", "export at a newer opset")
 

@@ -30,7 +30,8 @@ def compute(e: FloatEmitter, site: NormSite) -> Results:
 
 def _over_rows(e: FloatEmitter, site: NormSite) -> Results:
     total = sum(map(e.read, site.addends), e.read(site.source))
-    found = norms.normalise(total, site.axes, _count(e, site), site.epsilon, centre=site.norm == "layer")
+    rows = norms.Rows(site.axes, _count(e, site), e.fact(site.source).rank)
+    found = norms.normalise(total, rows, site.epsilon, centre=site.norm == "layer")
     y = found.value * e.read(site.gain) if site.gain else found.value
     y = y + e.read(site.bias) if site.bias else y
     # The statistics are float32 whatever the input is.
@@ -49,7 +50,7 @@ def _count(e: FloatEmitter, site: NormSite) -> Operand:
 def _embedding(e: FloatEmitter, site: NormSite) -> Results:
     embedding = Embedding(e, site.node)
     total = embedding.total()
-    y = norms.normalise(total, [-1], e.count(site.gain, [0]), site.epsilon, centre=True).value
+    y = norms.normalise(total, norms.Rows([2], e.count(site.gain, [0]), 3), site.epsilon, centre=True).value
     y = y * embedding.gain() + embedding.bias()
     return {embedding.lengths_output: embedding.lengths(), site.sum_output: total, site.output: y}
 
@@ -76,7 +77,7 @@ def _groups(e: FloatEmitter, site: NormSite) -> Real:
     y, fact = _view(e, site, e.read(site.source), groups), e.fact(site.source)
     sizes = [fact.size(axis) or 0 for axis in range(1 if groups else 2, max(fact.rank or 0, 3))]
     count = math.prod(sizes) // (groups or 1) or e.count(y.value, [2])
-    y = norms.normalise(y, [-1], count, site.epsilon, centre=True).value
+    y = norms.normalise(y, norms.Rows([2], count, 3), site.epsilon, centre=True).value
     if groups and e.f.opset >= _GAINS_BY_CHANNEL_OPSET:
         y = _view(e, site, e.shaped_like(y, site.source))
     return e.shaped_like(y * _column(e, e.read(site.gain)) + _column(e, e.read(site.bias)), site.source)
@@ -105,7 +106,7 @@ def _unit_sum(e: FloatEmitter, site: NormSite) -> Real:
 
 
 def _unit_length(e: FloatEmitter, site: NormSite) -> Real:
-    return norms.unit_length(e.read(site.source), site.axes, e.count(site.source, site.axes))
+    return norms.unit_length(e.read(site.source), e.rows(site.source, site.axes))
 
 
 _ONE_OUTPUT = {"batch": _batch, "group": _groups, "instance": _groups, "l1": _unit_sum, "l2": _unit_length}

@@ -1,31 +1,20 @@
 """ONNX's own node tests for Softmax, LogSoftmax and Attention, from the installed package."""
 
-import importlib
-
 import numpy as np
-import onnx
 import pytest
-from onnx import TensorProto, helper
-from onnx.backend.test.case import node as onnx_cases
 
 import onnxlut
 from onnxlut.runtime.sessions import newest_opset
+from tests.onnx_cases import node_cases, plain, with_float_ends
 from tests.support import BACKENDS, op_types, run, sqnr
 
 OPS = ("softmax", "logsoftmax", "attention")
 
 
 def collect():
-    """Importing an op's module registers its cases. `collect_testcases` would build those of every op."""
-    state = np.random.get_state()
-    np.random.seed(0)
-    with np.errstate(all="ignore"):
-        for name in OPS:
-            importlib.import_module(f"{onnx_cases.__name__}.{name}")
-    np.random.set_state(state)
     return [
         case
-        for case in onnx_cases._NodeTestCases
+        for case in node_cases(OPS)
         if case.name.split("_")[1] in OPS
         and case.model.opset_import[0].version <= newest_opset()
         and not ("_expanded" in case.name and "softmax" not in case.name.split("_")[1])
@@ -33,25 +22,6 @@ def collect():
 
 
 CASES = collect()
-
-
-def with_float_ends(model):
-    """NumPy cannot pass bfloat16 to or from ONNX Runtime."""
-    model = onnx.ModelProto.FromString(model.SerializeToString())
-    graph = model.graph
-    for port in (*graph.input, *graph.output):
-        if port.type.tensor_type.elem_type == TensorProto.BFLOAT16:
-            inner, port.name = port.name, f"{port.name}_float"
-            port.type.tensor_type.elem_type = TensorProto.FLOAT
-            if port in graph.input:
-                graph.node.insert(0, helper.make_node("Cast", [port.name], [inner], to=TensorProto.BFLOAT16))
-            else:
-                graph.node.append(helper.make_node("Cast", [inner], [port.name], to=TensorProto.FLOAT))
-    return model
-
-
-def plain(x):
-    return x.astype(np.float32) if x.dtype.name == "bfloat16" else x
 
 
 def test_each_op_has_cases():

@@ -86,7 +86,14 @@ def test_8_bit_embeddings():
 
 CENTRED = "m = ReduceMean<axes = [-1]>(x)  c = Sub(x, m)"
 ROOT = "v = ReduceMean<axes = [2]>(q)  e = Add(v, eps)  r = Sqrt(e)"
+FOLDED = f"q = Mul(c, c) {ROOT} i = Reciprocal(r) k = Mul(i, g) s = Mul(x, k) t = Mul(m, k)"
 SPELLINGS = {
+    "TensorFlow": (f"{CENTRED} {FOLDED} o = Sub(b, t) y = Add(s, o)", "layer", "g", "b"),
+    "tf2onnx": (
+        "m = GlobalAveragePool(x) h = Identity(m) c = Sub(x, h) q = Mul(c, c) v = GlobalAveragePool(q) "
+        "e = Add(v, eps) i = Pow(e, half) s = Mul(i, x) n = Neg(m) o = Mul(n, i) y = Add(o, s)",
+        *("layer", "", ""),
+    ),
     "BERT": (
         f"{CENTRED} q = Pow(c, two) {ROOT} n = Div(c, r) s = Mul(n, g) y = Add(s, b)",
         "layer",
@@ -120,6 +127,9 @@ def test_a_decomposed_norm_is_one_site_that_says_what_it_computes(text, norm, ga
         f"m = ReduceMean<axes = [1]>(x) c = Sub(x, m) q = Mul(c, c) {ROOT} y = Div(c, r)",
         f"{CENTRED} q = Mul(c, c) v = ReduceMean<axes = [-1]>(q) r = Sqrt(v) e = Add(r, eps) y = Div(c, e)",
         f"{CENTRED} q = Mul(c, c) {ROOT} n = Div(c, r) y = Add(n, r)",
+        f"{CENTRED} {FOLDED} o = Sub(t, b) y = Add(s, o)",
+        f"{CENTRED} {FOLDED} u = Mul(m, i) o = Sub(b, u) y = Add(s, o)",
+        f"{CENTRED} {FOLDED} w = ReduceMean<axes = [1]>(q) u = Mul(w, k) o = Sub(b, u) y = Add(s, o)",
         "l = ReduceL2<axes = [-1]>(x) c = Clip(l, eps) s = Shape(x) w = Expand(c, s) y = Div(x, w)",
     ],
 )
