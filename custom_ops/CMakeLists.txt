@@ -65,6 +65,9 @@ else()
   list(FILTER sources INCLUDE REGEX "^(attention|linear)/kernel_neon")
   set_source_files_properties(${sources}
     PROPERTIES COMPILE_OPTIONS $<$<C_COMPILER_ID:GNU>:-fno-tree-pre>)
+  # GCC's first scheduling pass hoists products until the sums no longer fit in registers.
+  set_property(SOURCE linear/kernel_neon_bytes.c
+    APPEND PROPERTY COMPILE_OPTIONS $<$<C_COMPILER_ID:GNU>:-fno-schedule-insns>)
 endif()
 
 if(BUILD_SHARED_LIBS AND CMAKE_SYSTEM_NAME MATCHES "Linux|Android")

@@ -19,8 +19,8 @@ typedef struct {
 } LinearKernel;
 
 extern const LinearKernel lut_linear_scalar, lut_linear_avx2, lut_linear_avx2_bytes,
-    lut_linear_avx_vnni, lut_linear_avx512_vnni, lut_linear_neon, lut_linear_neon_dot,
-    lut_linear_neon_i8mm;
+    lut_linear_avx_vnni, lut_linear_avx512_vnni, lut_linear_neon, lut_linear_neon_bytes,
+    lut_linear_neon_dot, lut_linear_neon_i8mm;
 
 static inline const LinearKernel *lut_linear_kernel(LutIsa isa, bool small_pairs) {
 #ifdef LUT_BUILDS_AVX_VNNI
@@ -34,7 +34,8 @@ static inline const LinearKernel *lut_linear_kernel(LutIsa isa, bool small_pairs
     if (isa == LUT_AVX512 || isa == LUT_AVX2)
         return small_pairs ? &lut_linear_avx2_bytes : &lut_linear_avx2;
 #elif defined(LUT_ARM)
-    if (isa == LUT_NEON) return lut_cpu_has(LUT_NEON_DOT) ? &lut_linear_neon_dot : &lut_linear_neon;
+    if (isa == LUT_NEON && lut_cpu_has(LUT_NEON_DOT)) return &lut_linear_neon_dot;
+    if (isa == LUT_NEON) return small_pairs ? &lut_linear_neon_bytes : &lut_linear_neon;
 #endif
     (void)isa, (void)small_pairs;
     return &lut_linear_scalar;

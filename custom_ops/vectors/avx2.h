@@ -62,7 +62,10 @@ LUT_INLINE TARGET uint32_t unsigned_max_lane(Ints x) {
     return (uint32_t)_mm_cvtsi128_si32(_mm256_castsi256_si128(x));
 }
 
-LUT_INLINE TARGET Floats look_up_float(const float *table, Ints index) {
+typedef const float *FloatTable;
+#define load_table(table) (table)
+
+LUT_INLINE TARGET Floats look_up_float(FloatTable table, Ints index) {
     return choose(shift_left(index, 28), _mm256_permutevar8x32_ps(load(table + 8), index),
                   _mm256_permutevar8x32_ps(load(table), index));
 }

@@ -44,7 +44,10 @@ enum { LANES = 16 };
 #define to_ints _mm512_cvtps_epi32
 #define rectify(x) _mm512_max_ps(splat(0.0f), x)
 #define load_shorts(from) _mm512_cvtepi16_epi32(_mm256_loadu_si256((const __m256i *)(from)))
-#define look_up_float(table, index) _mm512_permutexvar_ps(index, load(table))
+
+typedef Floats FloatTable;
+#define load_table load
+#define look_up_float(table, index) _mm512_permutexvar_ps(index, table)
 
 /* Unsigned by signed. Given the intrinsic, GCC copies every sum twice a step and runs out of
  * registers. */

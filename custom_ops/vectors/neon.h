@@ -126,12 +126,15 @@ LUT_INLINE TARGET Floats rectify(Floats x) {
     return as_floats(vbicq_u32(as_ints(x), vcltzq_f32(x)));
 }
 
-LUT_INLINE TARGET Floats look_up_float(const float *table, Ints index) {
+typedef uint8x16x4_t FloatTable;
+
+LUT_INLINE TARGET FloatTable load_table(const float *table) {
+    return vld1q_u8_x4((const uint8_t *)table);
+}
+
+LUT_INLINE TARGET Floats look_up_float(FloatTable table, Ints index) {
     const Ints bytes = vmlaq_n_u32(isplat(0x03020100), iand(index, isplat(15)), 0x04040404);
-    const uint8_t *entries = (const uint8_t *)table;
-    const uint8x16x4_t all = {{vld1q_u8(entries), vld1q_u8(entries + 16), vld1q_u8(entries + 32),
-                               vld1q_u8(entries + 48)}};
-    return vreinterpretq_f32_u8(vqtbl4q_u8(all, vreinterpretq_u8_u32(bytes)));
+    return vreinterpretq_f32_u8(vqtbl4q_u8(table, vreinterpretq_u8_u32(bytes)));
 }
 
 LUT_INLINE TARGET int16x8_t low_halves(Ints a, Ints b) {

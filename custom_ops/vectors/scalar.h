@@ -39,6 +39,9 @@ enum { LANES = 1 };
 #define to_ints(x) (as_ints(add(x, 0x1.8p23f)) - as_ints(0x1.8p23f))
 #define rectify(x) greater(0.0f, x)
 #define load_shorts(from) ((Ints)(*(from)))
+
+typedef const float *FloatTable;
+#define load_table(table) (table)
 #define look_up_float(table, index) ((table)[(index)&15])
 
 typedef const uint8_t *Table;

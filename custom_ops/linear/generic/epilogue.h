@@ -1,9 +1,20 @@
 /* From a product's totals to its output. Part of kernel.h. */
 
-INLINE Floats activate(const Activation *f, Floats x) {
+typedef struct {
+    Floats knee, reach;
+    FloatTable terms[3];
+} Parabolas;
+
+INLINE Parabolas load_parabolas(const Activation *f) {
+    return (Parabolas){splat(f->knee),
+                       splat(f->knee * 14.0f),
+                       {load_table(f->terms[0]), load_table(f->terms[1]), load_table(f->terms[2])}};
+}
+
+INLINE Floats activate(const Parabolas *f, Floats x) {
     const Ints magnitude = iand(as_ints(x), isplat(INT32_MAX));
-    const Floats a = as_floats(imin(magnitude, as_ints(splat(f->knee * 14.0f))));
-    const Ints segment = shift_right(as_ints(add(a, splat(f->knee))), 21);
+    const Floats a = as_floats(imin(magnitude, as_ints(f->reach)));
+    const Ints segment = shift_right(as_ints(add(a, f->knee)), 21);
     Floats rest = look_up_float(f->terms[2], segment);
     rest = add(mul(rest, a), look_up_float(f->terms[1], segment));
     rest = add(mul(rest, a), look_up_float(f->terms[0], segment));
@@ -19,6 +30,8 @@ INLINE void epilogue_vectors(const float *totals, const float *outliers, size_t 
                              size_t count, const Product *p, size_t column, const Epilogue *f,
                              size_t at, size_t vectors, size_t lanes) {
     const Epilogue own = *f; /* which no store can change */
+    static const Activation unused;
+    const Parabolas parabolas = load_parabolas(own.activation ? own.activation : &unused);
     Floats scales[4], bias[4];
     EACH_VECTOR(v) {
         scales[v] = read_lanes(p->scales + column + v * LANES, lanes);
@@ -32,7 +45,7 @@ INLINE void epilogue_vectors(const float *totals, const float *outliers, size_t 
             const float *weights = p->outliers + i * p->width + column;
             EACH_VECTOR(v) y[v] = add(y[v], mul(value, read_lanes(weights + v * LANES, lanes)));
         }
-        if (own.activation) EACH_VECTOR(v) y[v] = activate(own.activation, y[v]);
+        if (own.activation) EACH_VECTOR(v) y[v] = activate(&parabolas, y[v]);
         if (own.multipliers)
             EACH_VECTOR(v) y[v] = mul(y[v], read_lanes(own.multipliers + at + v * LANES, lanes));
         if (own.addends)

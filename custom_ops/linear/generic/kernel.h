@@ -10,6 +10,7 @@
  *   PAIRED                 defined if two rows share their sums and codes; see kernel_neon_i8mm.c
  *   store_codes(to, levels, zero)         stores four vectors of levels, plus their zero
  *   add_step(sums, rows, vectors, codes, weights)    adds STEP products to each sum
+ *   WHOLE_TILE             defined if add_steps does all the steps of MR rows; see neon_tile.h
  *
  * Beside the primitives that attention's kernel.h lists, it takes these from vectors/:
  *
@@ -18,7 +19,8 @@
  *   rectify(x)                     x < 0 ? 0 : x, so that NaN stays
  *   load_shorts(from)              widens int16
  *   rotate_lanes(x)                the butterflies of a Hadamard matrix that lie within a vector
- *   look_up_float(table, index)    16 entries, by the index's low 4 bits
+ *   FloatTable, load_table(from)   16 floats, in registers if they fit
+ *   look_up_float(table, index)    by the index's low 4 bits
  *
  * Columns lie across the lanes, so any number of rows costs only its own products. */
 #include <math.h>

@@ -36,7 +36,14 @@ INLINE void multiply_tile(Pass *pass, const Code *codes, const Range *ranges, fl
         const int8_t *weights = pass->weights + column * KR;
         const size_t steps = pass->steps, lines = pass->next < pass->end ? pass->lines : 0;
         uintptr_t next = pass->next;
-        for (size_t step = 0; step < steps; step++) {
+        size_t step = 0;
+#ifdef WHOLE_TILE
+        if (rows == MR) {
+            next = add_steps(sums, codes, weights, steps, next, lines * CACHE_LINE);
+            step = steps;
+        }
+#endif
+        for (; step < steps; step++) {
             for (size_t i = 0; i < lines; i++, next += CACHE_LINE)
                 PREFETCH(next);
 #ifdef PAIRED
