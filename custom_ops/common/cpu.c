@@ -26,6 +26,12 @@ static inline bool system_says(const char *name) {
 #include <cpuid.h>
 #endif
 
+#ifdef ONNXLUT_EMULATED /* for tests: see tools/native/emulated */
+enum { EMULATED = true };
+#else
+enum { EMULATED = false };
+#endif
+
 enum { EAX, EBX, ECX, EDX };
 
 static uint32_t cpuid(unsigned leaf, unsigned subleaf, int which) {
@@ -69,6 +75,7 @@ static bool has_narrow_vnni(void) {
 }
 
 bool lut_cpu_runs(LutIsa isa) {
+    if (EMULATED && isa == LUT_AVX512) return lut_cpu_runs(LUT_AVX2);
     if (isa == LUT_AVX_VNNI) return lut_cpu_runs(LUT_AVX2) && has_narrow_vnni();
     const uint32_t fma_osxsave_avx = 1u << 12 | 1u << 27 | 1u << 28, avx2 = 1u << 5;
     const uint32_t avx512_f_dq_bw_vl = 1u << 16 | 1u << 17 | 1u << 30 | 1u << 31;
@@ -82,7 +89,7 @@ bool lut_cpu_runs(LutIsa isa) {
 
 bool lut_cpu_has(LutExtension extension) {
     return extension == LUT_AVX512_VNNI && lut_cpu_runs(LUT_AVX512) &&
-           all(cpuid(7, 0, ECX), 1u << 11);
+           (EMULATED || all(cpuid(7, 0, ECX), 1u << 11));
 }
 
 #elif defined(LUT_ARM)

@@ -81,7 +81,7 @@ STEP Max no_max(void) {
 
 STEP Max raise_max(Max max, const float *x) {
     __m512 a = _mm512_loadu_ps(x), b = _mm512_loadu_ps(x + 16);
-#ifdef __GNUC__
+#if defined(__GNUC__) && !defined(ONNXLUT_EMULATED)
     __asm__("" : "+v"(a), "+v"(b)); /* or GCC loads each twice */
 #endif
     return (Max){_mm512_max_ps(max.value, _mm512_max_ps(a, b)),

@@ -52,7 +52,7 @@ typedef Floats FloatTable;
 /* Unsigned by signed. Given the intrinsic, GCC copies every sum twice a step and runs out of
  * registers. */
 LUT_INLINE TARGET Ints dot_bytes(Ints sum, Ints bytes, Ints word) {
-#if defined(__GNUC__) && !defined(__clang__)
+#if defined(__GNUC__) && !defined(__clang__) && !defined(ONNXLUT_EMULATED)
     __asm__("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(bytes), "v"(word));
     return sum;
 #else

@@ -83,7 +83,7 @@ arm_root() {
 
 step_install() {
     local packages=(gcc libc6-dev cmake ninja-build unzip qemu-user gcc-aarch64-linux-gnu
-        libc6-dev-arm64-cross libstdc++6-arm64-cross) sudo=()
+        libc6-dev-arm64-cross libstdc++6-arm64-cross libsimde-dev) sudo=()
     if ! dpkg -s "${packages[@]}" &>/dev/null; then
         ((EUID == 0)) || sudo=(sudo)
         "${sudo[@]}" apt-get update -qq
@@ -169,6 +169,15 @@ step_sanitizers() {
     fi
 }
 
+# A CPU that has AVX-512 VNNI has run these kernels under the sanitizers. Any other emulates them.
+step_avx512() {
+    if grep -qw avx512_vnni /proc/cpuinfo; then return; fi
+    build emulated custom_ops -DCMAKE_C_COMPILER=gcc -DBUILD_SHARED_LIBS=OFF -DCMAKE_BUILD_TYPE=None \
+        -DCMAKE_C_FLAGS="-w -mavx2 -mfma -mf16c -DONNXLUT_EMULATED -DSIMDE_NO_INLINE -I$PWD/tools/native/emulated"
+    link_runner emulated ort-x86 gcc -Wl,--no-as-needed -lm
+    run_cases "emulated avx512" env ONNXLUT_KERNEL=avx512 "$work/emulated/run_cases"
+}
+
 step_versions() {
     together \
         'run_cases gcc env PYTHONPATH="$work/ort-1.17" "$python" tests/custom_ops/run_cases.py "$work/gcc/libonnxlut_ops.so"' \
@@ -192,7 +201,7 @@ step_example() {
 }
 
 mkdir -p "$work"
-(($#)) || set -- install format slots builds binaries cases sanitizers versions arm example
+(($#)) || set -- install format slots builds binaries cases sanitizers avx512 versions arm example
 for step; do
     echo "== $step (at $SECONDS s)"
     ("step_$step")
