@@ -16,6 +16,9 @@ typedef struct {
     /* Multiplies up to GROUP rows by one panel. The rows from 0 prefetch for the others. */
     void (*multiply)(const Rows *, size_t first, size_t count, const Product *, size_t panel,
                      const Epilogue *);
+    /* Multiplies row 0 by 1, 2 or 4 panels at once. NULL in a kernel that has no faster way. */
+    void (*multiply_streams)(const Rows *, const Product *, size_t panel, size_t panels,
+                             const Epilogue *);
 } LinearKernel;
 
 extern const LinearKernel lut_linear_scalar, lut_linear_avx2, lut_linear_avx2_bytes,

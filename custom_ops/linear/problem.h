@@ -13,6 +13,7 @@ enum {
     STEP = 16,   /* the weights' depth is padded to this */
     GROUP = 48,  /* rows that one task multiplies; a multiple of every kernel's tile */
     BUNDLE = 8,  /* rows that one task quantizes */
+    STREAMS = 4, /* the most panels that a lone row reads at once */
     SEGMENTS = 16,
     MAX_OUTLIERS = 64,
     MAX_STAGES = 6, /* of a rotation's butterflies */
@@ -92,5 +93,14 @@ typedef struct {
     float *to;
     size_t stride; /* of the rows of `to`, `multipliers` and `addends`, which start at the panel */
 } Epilogue;
+
+/* The same, for the panel that starts `column` further on. */
+static inline Epilogue epilogue_from(const Epilogue *f, size_t column) {
+    Epilogue moved = *f;
+    moved.to += column;
+    if (f->multipliers) moved.multipliers += column;
+    if (f->addends) moved.addends += column;
+    return moved;
+}
 
 #endif

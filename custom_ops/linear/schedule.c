@@ -14,6 +14,7 @@ enum {
     /* Less than these is done before another thread could start on it. */
     SHARED_VALUES = 1 << 14,
     SHARED_PRODUCTS = 1 << 20,
+    LEAST_SPANS = 4,      /* longer streams are faster, but other threads need work too */
     ROWS_LIKE_MEMORY = 8, /* fetching a weight takes as long as multiplying this many rows by it */
     CACHE_LINE = 64
 };
@@ -24,6 +25,7 @@ typedef struct {
     OrtKernelContext *context; /* NULL to stay on this thread */
     size_t start, count;
     unsigned group_bits; /* a task's low bits are its group of rows, and the rest its columns */
+    unsigned span_bits;
     Rows input, hidden;
 } Slab;
 
@@ -39,6 +41,26 @@ static void read_bundle(void *argument, size_t task) {
                             least(BUNDLE, slab->count - first), &slab->input, first);
 }
 
+static bool is_streamed(const Slab *slab) {
+    return slab->count == 1 && slab->kernel->multiply_streams;
+}
+
+/* From `panel` on, up to `panels` panels, as far as the product has them. */
+static void multiply(const Slab *slab, const Rows *rows, size_t first, size_t count,
+                     const Product *p, size_t panel, size_t panels, const Epilogue *epilogue) {
+    panels = least(panels, PIECES(p->width, NR) - panel);
+    for (size_t done = 0, taken = 1; done < panels; done += taken) {
+        const Epilogue own = epilogue_from(epilogue, done * NR);
+        if (is_streamed(slab)) {
+            for (taken = STREAMS; taken > panels - done;)
+                taken >>= 1;
+            slab->kernel->multiply_streams(rows, p, panel + done, taken, &own);
+        } else {
+            slab->kernel->multiply(rows, first, count, p, panel + done, &own);
+        }
+    }
+}
+
 /* One block of an MLP's hidden rows, which leaves the stack only as codes. */
 static void expand(void *argument, size_t task) {
     const Slab *slab = argument;
@@ -48,42 +70,43 @@ static void expand(void *argument, size_t task) {
     const size_t count = rows_in_group(slab, task, &first), block = task >> slab->group_bits;
     if (!count) return;
     _Alignas(CACHE_LINE) float values[GROUP * BLOCK];
-    const size_t start = block * (BLOCK / NR);
-    const size_t panels = least(BLOCK / NR, PIECES(gate->width, NR) - start);
-    for (size_t i = 0; i < panels && partner->tiles; i++) {
-        const Epilogue epilogue = {.to = values + i * NR, .stride = BLOCK};
-        slab->kernel->multiply(&slab->input, first, count, partner, start + i, &epilogue);
+    const size_t panels = BLOCK / NR;
+    Epilogue epilogue = {.to = values, .stride = BLOCK};
+    if (partner->tiles) {
+        multiply(slab, &slab->input, first, count, partner, block * panels, panels, &epilogue);
+        epilogue.multipliers = values;
     }
-    for (size_t i = 0; i < panels; i++) {
-        const Epilogue epilogue = {.activation = s->activated ? &s->activation : NULL,
-                                   .multipliers = partner->tiles ? values + i * NR : NULL,
-                                   .to = values + i * NR,
-                                   .stride = BLOCK};
-        slab->kernel->multiply(&slab->input, first, count, gate, start + i, &epilogue);
-    }
+    epilogue.activation = s->activated ? &s->activation : NULL;
+    multiply(slab, &slab->input, first, count, gate, block * panels, panels, &epilogue);
     slab->kernel->quantize(values, count, gate->width, block, &slab->hidden, first);
+}
+
+/* A span is the panels that one task of `project` takes. */
+static size_t spans_of(const Slab *slab, const Product *p) {
+    return (PIECES(p->width, NR) + ((size_t)1 << slab->span_bits) - 1) >> slab->span_bits;
 }
 
 static void project(void *argument, size_t task) {
     const Slab *slab = argument;
     const Layer *layer = slab->layer;
     const Settings *s = layer->settings;
-    size_t first, panel = task >> slab->group_bits, output = 0;
+    size_t first, span = task >> slab->group_bits, output = 0;
     const size_t count = rows_in_group(slab, task, &first);
     if (!count) return;
     const Product *p = &layer->products[s->mlp ? DOWN : 0];
-    for (; panel >= PIECES(p->width, NR); p++, output++)
-        panel -= PIECES(p->width, NR);
+    for (; span >= spans_of(slab, p); p++, output++)
+        span -= spans_of(slab, p);
 
-    const size_t corner = (slab->start + first) * p->width + panel * NR;
+    const size_t panel = span << slab->span_bits,
+                 corner = (slab->start + first) * p->width + panel * NR;
     Epilogue epilogue = {.to = layer->outputs[output] + corner, .stride = p->width};
     if (output == 0) {
         epilogue.activation = s->activated && !s->mlp ? &s->activation : NULL;
         epilogue.addends = layer->residual ? layer->residual + corner : NULL;
         epilogue.relu = layer->relu;
     }
-    slab->kernel->multiply(s->mlp ? &slab->hidden : &slab->input, first, count, p, panel,
-                           &epilogue);
+    multiply(slab, s->mlp ? &slab->hidden : &slab->input, first, count, p, panel,
+             (size_t)1 << slab->span_bits, &epilogue);
 }
 
 static OrtStatus *spread(Slab *slab, void (*task)(void *, size_t), size_t tasks, bool worthwhile) {
@@ -110,12 +133,19 @@ static OrtStatus *run_slab(Slab *slab) {
     const size_t hidden = products[GATE].width;
     if (layer->settings->mlp)
         LUT_TRY(spread_columns(slab, expand, PIECES(hidden, BLOCK), products[GATE].depth * hidden));
-    size_t panels = 0, weights = 0;
-    for (size_t i = layer->settings->mlp ? DOWN : 0; i < PRODUCTS; i++) {
+    const size_t last_stage = layer->settings->mlp ? DOWN : 0;
+    size_t panels = 0, weights = 0, spans = 0;
+    for (size_t i = last_stage; i < PRODUCTS; i++) {
         panels += PIECES(products[i].width, NR);
         weights += products[i].depth * products[i].width;
     }
-    return spread_columns(slab, project, panels, weights);
+    slab->span_bits = 0;
+    while (is_streamed(slab) && 1 << slab->span_bits < STREAMS &&
+           panels >> slab->span_bits >= 2 * LEAST_SPANS)
+        slab->span_bits++;
+    for (size_t i = last_stage; i < PRODUCTS; i++)
+        spans += spans_of(slab, &products[i]);
+    return spread_columns(slab, project, spans, weights);
 }
 
 /* For rows that know their channels. Gives what to free, or NULL. */

@@ -118,6 +118,15 @@ def named_cases():
     wide = [random_product(rng, 600, 330, (7, 599)) for _ in range(3)]
     for rows in (1, 30):
         yield f"threads{rows}", Case(normal(rng, rows, 600), wide)
+    # A lone row takes 1, 2 or 4 panels at once, with some left over, and 16 blocks at a time.
+    for depth, widths in (4100, (130,)), (530, (320, 64, 190)), (20, (700, 1, 450)), (256, (1030,)):
+        products = [random_product(rng, depth, width, small_pairs=True) for width in widths]
+        residual = normal(rng, 1, widths[0])
+        yield f"streams{depth}", Case(normal(rng, 1, depth), products, residual=residual)
+    gated = [
+        random_product(rng, *shape, small_pairs=True) for shape in ((4400, 450), (4400, 450), (450, 600))
+    ]
+    yield "streams-gated", Case(normal(rng, 1, 4400), gated, mlp=True, activation=silu())
     products = [random_product(rng, 379, 379), None, random_product(rng, 379, 9)]
     for rotation in ROTATIONS:
         turned = [product and rotated(rng, product, rotation) for product in products]
