@@ -53,9 +53,8 @@ def cycles(mca: str, core: str, code: str) -> float:
 
 
 def main(build: str, mca: str = "llvm-mca") -> None:
-    print(
-        "| Kernel | Multiply-adds an instruction | A cycle, small core | A cycle, big core |\n|---|--:|--:|--:|"
-    )
+    print("| Kernel | Multiply-adds an instruction | A cycle, small core | A cycle, big core |")
+    print("|---|--:|--:|--:|")
     for kernel, cores in CORES.items():
         (binary,) = Path(build).glob(f"**/linear/kernel_{kernel}.c.o")
         code = inner_loop(binary)
