@@ -1,54 +1,42 @@
-"""Quantizing activations row by row, with no divider.
+"""Quantizing activations with one symmetric scale for each row (per-token), and no divider.
 
-A row's range is rounded up to a level, in a coarse search and a fine one. Each level has a scale and
-that scale's inverse in a table, so the two agree however coarse the search is.
+A row's largest magnitude is rounded up to a level, in a coarse search and a fine one. A second table holds
+each level's inverse, so the two agree however coarse the search is.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
 
-_OCTAVES = 8
-_LEVELS_PER_OCTAVE = 8
-# Short of 255, so that rounding both the zero point and a value cannot pass 255.
-_STEPS = 254.9
+STEPS = 127
+"""A level stands for this many steps."""
+
+ZERO_POINT = 128
 
 
-@dataclass(frozen=True)
-class Search:
-    """Counting the `levels` that lie above a range gives the index of its scale and inverse."""
+def _levels() -> Floats:
+    """Rows of 32, with 16 levels to an octave where activations lie and 3 elsewhere in float32's range.
 
-    name: str
-    levels: Floats
-    scales: Floats
-    inverses: Floats
-
-
-def _search(name: str, levels: NDArray[np.float64], scales: NDArray[np.float64]) -> Search:
+    The first row is for NaN. It and the last level are infinite, so that such rows do not pass for finite.
+    """
+    octaves = np.interp(np.arange(1024), [0, 310, 630, 1023], [-112, -8, 12, 128])
     with np.errstate(over="ignore"):
-        return Search(name, *(table.astype(np.float32) for table in (levels, scales, 1 / scales)))
+        levels = np.exp2(octaves).astype(np.float32)
+    levels[-2] = np.finfo(np.float32).max
+    return np.vstack([np.full(32, np.inf, np.float32), levels.reshape(32, 32)])
 
 
-# From 2^128, which is infinite in float32, down to 2^-104. No level is above an infinite range or a
-# NaN, and their infinite scale keeps such a row from passing for a finite one.
-_TOPS = np.exp2(np.arange(128, -105, -_OCTAVES, dtype=np.float64))
-_FINE = np.exp2(_OCTAVES - np.arange(_OCTAVES * _LEVELS_PER_OCTAVE) / _LEVELS_PER_OCTAVE)
-SEARCHES = (
-    _search("coarse", _TOPS, np.append(np.inf, _TOPS / 2**_OCTAVES)),
-    _search("fine", _FINE[1:], _FINE / _STEPS),
-)
+LEVELS = _levels()
+INVERSES = (STEPS / LEVELS.astype(np.float64)).astype(np.float32)
+# What the coarse search compares with. No magnitude chooses the first row.
+TOPS = np.append(np.float32(-1), LEVELS[1:, -1])
 
 
-def quantize_rows(x: Floats) -> tuple[NDArray[np.uint8], Floats, Floats]:
-    """Bytes, and each row's scale and zero point: `x` is about `(bytes - zero) * scale`."""
-    low, high = x.min(-1, keepdims=True, initial=0), x.max(-1, keepdims=True, initial=0)
-    scale = inverse = np.ones_like(low)
-    with np.errstate(all="ignore"):
-        for search in SEARCHES:
-            index = ((high - low) * inverse < search.levels).sum(-1, keepdims=True)
-            scale, inverse = scale * search.scales[index], inverse * search.inverses[index]
-        zero = np.floor(np.float32(0.5) - low * inverse)
-        return (x * inverse + (zero + np.float32(0.5))).astype(np.uint8), scale, zero
+def quantize_rows(x: Floats) -> tuple[NDArray[np.uint8], Floats]:
+    """Bytes, and each row's level: `x` is about `(bytes - ZERO_POINT) * level / STEPS`."""
+    peak, first = abs(x).max(-1, keepdims=True, initial=0), LEVELS.shape[1]
+    index = np.where(np.isnan(peak), 0, first + np.searchsorted(LEVELS[1:].ravel(), peak))
+    with np.errstate(invalid="ignore"):
+        steps = np.rint(x * INVERSES.ravel()[index]) + ZERO_POINT
+        return steps.clip(0, 255).astype(np.uint8), LEVELS.ravel()[index]

@@ -77,6 +77,7 @@ def _settings(plan: "Plan") -> str:
     words += ["carried in float"] if plan.carry == "float" else []
     if plan.quantization:
         words.append("weights per channel" if plan.quantization.per_channel else "weights per tensor")
+        words += ["activations in float"] if plan.quantization.weights_only else []
         words += ["reduced range"] if plan.quantization.reduce_range else []
         words += (
             [f"{', '.join(plan.quantization.keep_float)} kept float"] if plan.quantization.keep_float else []

@@ -54,6 +54,12 @@ def site_options(command: F) -> F:
     return options(command)
 
 
+def weights_only_option(command: F) -> F:
+    text = "Store 8-bit weights, and keep activations in float, for NPUs and GPUs."
+    option: Callable[[F], F] = click.option("--weights-only", is_flag=True, help=text)
+    return option(command)
+
+
 def no_divider_option(command: F) -> F:
     text = "Also replace norms, activations and all else that needs a divider, a root or an exponential."
     option: Callable[[F], F] = click.option("--no-divider", is_flag=True, help=text)

@@ -35,6 +35,7 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
 @options.backend_option
 @options.choice("--carry", choices.CARRIES, "int", "The tensor type that holds the graph's integers.")
 @click.option("--quantize/--no-quantize", default=True, help="Quantize the weights to 8 bits.  [default: on]")
+@options.weights_only_option
 @click.option("--per-channel/--per-tensor", default=True, help="Weight scales.  [default: per channel]")
 @click.option("--reduce-range", is_flag=True, help="7-bit weights. The summary says if a model needs them.")
 @click.option(
@@ -125,7 +126,8 @@ def print_summary(report: "RewriteReport") -> None:
         stored = report.stored_table_bytes
         expanded = f" ({stored:,} as stored in the model)" if stored != report.table_bytes else ""
         say(f"  Tables   {count(report.table_bytes, 'byte')}{expanded}")
-    say(f"  Weights  {report.weights_quantized or 'none'} quantized")
+    alone = report.weights_quantized and not report.plan.quantizes_activations
+    say(f"  Weights  {report.weights_quantized or 'none'} quantized" + ", activations in float" * bool(alone))
     say(f"  Size     {display.size(report.bytes_before)} -> {display.size(report.bytes_after)}")
     if any(site.action in ("op", "fused") for site in chain(report.sites, *report.other_sites.values())):
         say("  Needs    onnxlut's C library: use onnxlut.session(), or register onnxlut.library_path()")

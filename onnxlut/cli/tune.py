@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 @click.option("-o", "--output", metavar="PATH", help="[default: bert.onnx gives bert.lut.onnx]")
 @click.option("--plan", type=options.PATH, help="Where to write the plan.  [default: bert.lut.plan.json]")
 @options.backend_option
+@options.weights_only_option
 @click.option("--reduce-range", is_flag=True, help="7-bit weights. The summary says if a model needs them.")
 @options.site_options
 @options.no_divider_option

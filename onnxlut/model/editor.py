@@ -12,7 +12,7 @@ from onnx import FunctionProto, GraphProto, NodeProto, TensorProto, ValueInfoPro
 
 from onnxlut.model.files.weights import Model
 from onnxlut.model.marks import Mark, is_mark, read_mark, write_marks
-from onnxlut.model.protos import op_name, opset_of, output_names
+from onnxlut.model.protos import opset_of, output_names
 from onnxlut.model.scope import Scope, Scopes
 
 OUR_PREFIX = "onnxlut/"
@@ -91,15 +91,6 @@ class Editor:
         tensors = [onnx.numpy_helper.from_array(value, name) for name, value in values.items()]
         self.replace(scope, node, [_constant_node(t) for t in tensors if t.name in scope.outputs])
         self._stored[scope] += [tensor for tensor in tensors if tensor.name not in scope.outputs]
-
-    def absorb(self, scope: Scope, node: NodeProto, consumer: NodeProto, nodes: list[NodeProto]) -> None:
-        """Put `nodes` where a marked `node` is, in place of it and of its one `consumer`."""
-        first, second = read_mark(node), read_mark(consumer)
-        assert first
-        ops = (*first.replaces, *(second.replaces if second else [op_name(consumer)]))
-        write_marks(nodes, Mark(first.kind, first.site, ops), consumer.output[0])
-        self.replace(scope, consumer, nodes)
-        self._replacements[id(node)], self._replacements[id(consumer)] = nodes, []
 
     def append(self, scope: Scope, nodes: list[NodeProto]) -> None:
         self._appended[scope] += nodes

@@ -41,10 +41,12 @@ class Job:
     look_alikes: list[str] = field(default_factory=list)
     unmatched: set[tuple[str, str]] = field(default_factory=set)  # (option, pattern)
     left_float: dict[tuple[ScopeKey, str], Left] = field(default_factory=dict)
+    # The model before any pass, until its weights are quantized. So what is measured depends on no option.
+    original: Model | None = field(init=False)
     _survey: Survey | None = None
 
     def __post_init__(self) -> None:
-        path = self.model.path
+        path, self.original = self.model.path, self.model.copy() if self.plan.quantizes_activations else None
         self.report = RewriteReport(
             str(path) if path else None, None, self.plan, bytes_before=self.model.size
         )

@@ -18,6 +18,8 @@ from onnxlut.ops.op import Role
 from onnxlut.quantize.settings import Quantization
 
 FORMAT_VERSION = 1
+# Written only when they are on, so that an older release opens every plan that it can carry out.
+_LATER_SWITCHES = ("hidden_weights", "weights_only")
 _METHOD_KEYS = ("method", "bits", "sum_entries", "overflow")
 
 
@@ -41,6 +43,11 @@ class Plan:
         method, backend = self.default.method, self.default.backend
         if backend == "fused" and (method.name, method.bits) != ("exp2", 8):
             raise InputError(f"--backend fused computes exp2 at 8 bits; for {method}, use --backend op")
+        if backend == "fused" and self.quantization and self.quantization.weights_only:
+            raise InputError(
+                "--weights-only keeps activations in float, and --backend fused computes in 8 bits: "
+                "use --backend graph or op"
+            )
         if self.carry != "int" and backend != "graph":
             raise InputError("--carry float is for --backend graph")
 
@@ -53,11 +60,15 @@ class Plan:
         return replace(self, default=Choice(self.default.method, "graph"), sites=sites)
 
     @property
+    def quantizes_activations(self) -> bool:
+        return self.quantization is not None and not self.quantization.weights_only
+
+    @property
     def kinds(self) -> list[str]:
         """The kinds of op that it replaces, in order."""
         wanted = {
             Role.LISTED: True,
-            Role.QUANTIZED: self.quantization is not None,
+            Role.QUANTIZED: self.quantizes_activations,
             Role.HARD: self.no_divider,
         }
         return kinds(*filter(wanted.get, Role))
@@ -66,7 +77,7 @@ class Plan:
         quantization = self.quantization and {
             key: list(value) if isinstance(value, tuple) else value
             for key, value in asdict(self.quantization).items()
-            if value or key != "hidden_weights"
+            if value or key not in _LATER_SWITCHES
         }
         return {
             "format_version": FORMAT_VERSION,
@@ -91,7 +102,7 @@ class Plan:
             raise InputError("sites must be a JSON object")
         quantization = None
         if given["quantization"] is not None:
-            unstated = defaults["quantization"] | {"hidden_weights": False}
+            unstated = defaults["quantization"] | dict.fromkeys(_LATER_SWITCHES, False)
             options = _with_defaults(given["quantization"], unstated, "quantization")
             lists: dict[str, Any] = {key: strings(options[key], key) for key in ("op_types", "keep_float")}
             quantization = Quantization(**options | lists)

@@ -62,6 +62,7 @@ def rewrite(
     keep_float: Sequence[str] = (),
     scale_rows: bool = True,
     float_ends: bool = True,
+    weights_only: bool = False,
     only: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
@@ -85,9 +86,11 @@ def rewrite(
         strings(keep_float, "keep_float"),
         scale_rows,
         float_ends,
+        weights_only=weights_only,
     )
     if not quantize and quantization != Quantization():
-        raise InputError("--no-quantize cannot go with options for quantization")
+        what = "--weights-only" if weights_only else "options for quantization"
+        raise InputError(f"--no-quantize cannot go with {what}")
     settings = Plan(
         Choice(make_method(method, bits, sum_entries, overflow), backend),
         carry,

@@ -1,7 +1,10 @@
 """The passes that quantize the weights, and account for what stays float."""
 
+from functools import partial
+
 from onnxlut.model.protos import opset_of
 from onnxlut.ops.linear import OLDEST_OPSET
+from onnxlut.pipeline.channel_probe import measure_channels
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.opset import raise_opset
 from onnxlut.pipeline.selection import note_unmatched
@@ -17,7 +20,7 @@ _SATURATION = (
 
 
 def quantize_weights(job: Job) -> None:
-    settings, model = job.plan.quantization, job.model
+    settings, model, original, job.original = job.plan.quantization, job.model, job.original, None
     if settings is None:
         return
     fused = job.plan.default.backend == "fused"
@@ -39,8 +42,8 @@ def quantize_weights(job: Job) -> None:
     if not settings.reduce_range and any(c.op_type not in safe for c in theirs):
         job.report.notices.append(_SATURATION)
     if found.chosen:
-        job.report.weights_quantized = Replacer(model, job.survey, settings, job.progress).replace(
-            found.chosen
+        job.report.weights_quantized = Replacer(model, job.survey, settings, fused, job.progress).replace(
+            found.chosen, partial(measure_channels, original or model)
         )
         model.drop_unused_blobs()
 

@@ -16,7 +16,7 @@ from onnxlut.quantize.candidates import is_quantized_op
 
 LARGE_BYTES = 16 << 10
 _NAMES_SHOWN = 3
-_OURS = "are tables, or the scales, sums and outlier channels that go with 8-bit weights"
+_OURS = "are tables, or the scales and sums that go with 8-bit weights"
 
 
 @dataclass(frozen=True)

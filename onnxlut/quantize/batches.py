@@ -12,6 +12,7 @@ from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
 from onnxlut.quantize.candidates import Candidate
+from onnxlut.quantize.groups import connected
 from onnxlut.quantize.ort_quantizer import new_extract, quantize_extract
 from onnxlut.quantize.settings import Quantization
 from onnxlut.quantize.weights import Weight
@@ -25,26 +26,15 @@ _LSTM_INTEGERS = (1, 2, 9, 11)  # W, R and their zero points.
 
 def batches(candidates: list[Candidate]) -> Iterator[list[Candidate]]:
     """Nodes that share a weight or an activation stay together, so that it is quantized once."""
-    leaders: dict[object, object] = {}
 
-    def leader(item: object) -> object:
-        while leaders.setdefault(item, item) != item:
-            leaders[item] = leaders[leaders[item]]
-            item = leaders[item]
-        return item
-
-    for c in candidates:
-        shared: list[object] = [weight.key for weight in c.weights.values()]
-        shared += [] if 0 in c.weights else [(c.scope, c.node.input[0])]
-        for item in shared:
-            leaders[leader(item)] = leader(c)
-    groups: dict[object, list[Candidate]] = {}
-    for c in candidates:  # In graph order, so what a group shares is placed before its first consumer.
-        groups.setdefault(leader(c), []).append(c)
+    def shared(c: Candidate) -> list[Hashable]:
+        activations = [] if 0 in c.weights else [(c.scope, c.node.input[0])]
+        return [*(weight.key for weight in c.weights.values()), *activations]
 
     batch: list[Candidate] = []
     elements = 0
-    for group in groups.values():
+    # In graph order, so what a group shares is placed before its first consumer.
+    for group in connected(candidates, shared):
         size = sum({w.key: w.elements for c in group for w in c.weights.values()}.values())
         if batch and (elements + size > BATCH_ELEMENTS or len(batch) >= BATCH_NODES):
             yield batch

@@ -145,6 +145,10 @@ def _check(c: Candidate) -> None:
         raise Obstacle("are also model inputs, which a caller may feed")
     if node.op_type == "Gather" and len(c.weight.dims) < 2:
         raise Obstacle("are a list of numbers, not embeddings")
+    if node.op_type == "Gather" and not -len(c.weight.dims) <= attribute(node, "axis", 0) < len(
+        c.weight.dims
+    ):
+        raise Obstacle("are read along an axis that they do not have")
     if node.op_type not in _TWINS:
         return
     _, inputs, outputs = _TWINS[node.op_type]

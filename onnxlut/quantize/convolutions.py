@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from onnxlut.model.fragment import Fragment
-from onnxlut.model.protos import attribute, optional
+from onnxlut.model.protos import attribute, is_op, optional
+from onnxlut.model.scope import Scope
 from onnxlut.ops.linear.convolution import convolve, window_of
 from onnxlut.quantize.candidates import Candidate
 from onnxlut.quantize.first_and_last import before_a_norm
@@ -13,15 +14,33 @@ from onnxlut.quantize.projections import Projection
 _LEAST_DEPTH, _LEAST_WIDTH = 64, 32
 # Fewer channels are pixels or a waveform, whose neighbours are so alike that rounding errors add up.
 _LEAST_CHANNELS = 8
+# With no skip connection to carry the signal past them, the errors of more convolutions than this pile up.
+_LONGEST_STACK = 4
 
 
 def as_products(candidates: list[Candidate], norms: set[int]) -> Iterator[tuple[Candidate, Projection]]:
     """With no norm after it, a convolution may be making the output, as a vocoder's do."""
     convolutions = [c for c in candidates if c.node.op_type == "Conv" and not c.obstacle]
-    inner = {node for scope in {c.scope for c in convolutions} for node in before_a_norm(scope, norms)}
+    scopes = {c.scope for c in convolutions}
+    inner = {node for scope in scopes for node in before_a_norm(scope, norms) - _in_long_stacks(scope)}
     for c in convolutions:
         if id(c.node) in inner and (projection := _projection(c)):
             yield c, projection
+
+
+def _in_long_stacks(scope: Scope) -> set[int]:
+    """The ids of convolutions that follow each other with no skip connection, as a speech model's do."""
+    found: set[int] = set()
+    # For each value that the inputs decide, the last convolutions since two paths met.
+    stacks: dict[str, tuple[int, ...]] = dict.fromkeys(scope.inputs, ())
+    for node in scope.nodes:
+        arriving = {stacks[name] for name in node.input if name in stacks}
+        stack = min(arriving) if len(arriving) == 1 else ()
+        stack += (id(node),) * is_op(node, "Conv")
+        found.update(stack if len(stack) > _LONGEST_STACK else ())
+        if arriving and not is_op(node, "Shape"):
+            stacks.update(dict.fromkeys(node.output, stack[-_LONGEST_STACK:]))
+    return found
 
 
 def _projection(c: Candidate) -> Projection | None:

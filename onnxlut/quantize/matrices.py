@@ -1,4 +1,4 @@
-"""8-bit matrices for our own products and look-ups, each stored once however it is read."""
+"""8-bit weights for our own products and look-ups, each stored once however it is read."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable
@@ -12,6 +12,7 @@ from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
 from onnxlut.quantize.ort_quantizer import quantize_levelled
 from onnxlut.quantize.settings import Quantization
+from onnxlut.quantize.smoothing import Rotation
 from onnxlut.quantize.weights import Weight
 
 # On x86 without VNNI, ONNX Runtime adds two neighbouring products in 16 bits, and saturates.
@@ -27,8 +28,21 @@ class Matrix:
     root: Scope
     values: Weight
     name: str
+    channel_axis: int = 0  # Each slice along it has a scale, where no product decides.
+    looked_up: bool = False
     summed_axes: list[int] = field(default_factory=list)  # Those that products sum over.
-    scales: Array = field(default_factory=lambda: np.ones((1, 1), np.float32))  # [1, n], [n, 1] or [1, 1].
+    rotation: Rotation | None = None  # Undone along `inner_axis`.
+    output_rotation: Rotation | None = None  # Done to the columns, for a later product.
+    scales: Array = field(default_factory=lambda: np.ones((), np.float32))  # They broadcast to `values`.
+
+    @property
+    def inner_axis(self) -> int:
+        """The axis of a true matrix that one scale spans."""
+        return self.summed_axes[0] if self.summed_axes else 1 - self.channel_axis
+
+    def rows(self) -> Array:
+        """With `inner_axis` first."""
+        return self.values.load().swapaxes(0, self.inner_axis)
 
 
 class Matrices:
@@ -48,36 +62,56 @@ class Matrices:
             ways = [(matrix, turned) for matrix in alike for turned in (False, True)[: 1 + may_transpose]]
             same = (way for way in ways if np.array_equal(way[0].values.load(), array.T if way[1] else array))
             if (found := next(same, None)) is None:
-                found = Matrix(root, values, self._editor.unique(f"{values.names[0]}_quantized")), False
+                found = self._new(root, values, 0), False
                 alike.append(found[0])
-                self.all.append(found[0])
             self._known[key] = found
         return self._known[key]
+
+    def add_tensor(self, root: Scope, values: Weight, channel_axis: int) -> Matrix:
+        """Weights of any rank that no product of ours reads."""
+        key = (root, values.key, "axis", channel_axis % len(values.dims))
+        if key not in self._known:
+            self._known[key] = self._new(root, values, key[-1]), False
+        return self._known[key][0]
+
+    def _new(self, root: Scope, values: Weight, channel_axis: int) -> Matrix:
+        self.all.append(
+            Matrix(root, values, self._editor.unique(f"{values.names[0]}_quantized"), channel_axis)
+        )
+        return self.all[-1]
 
     def quantize(self, progress: Callable[[str], None]) -> None:
         """Store each matrix in 8 bits, and fill in its scales."""
         for done, matrix in enumerate(self.all):
             progress(f"Quantizing weights: {done} of {len(self.all)}")
-            values = matrix.values.load()
-            peaks = self._peaks(values, matrix.summed_axes)
+            if matrix.rotation:
+                values = matrix.rotation.of_weights(matrix.rows()).swapaxes(0, matrix.inner_axis)
+            else:
+                values = matrix.values.load()
+            values = matrix.output_rotation.of_rows(values) if matrix.output_rotation else values
+            peaks = self._peaks(values, matrix)
             integers, scale = quantize_levelled(values / peaks, self._settings.reduce_range)
             matrix.scales = peaks * scale
             self._editor.store(matrix.root, self._model.tensor(integers, matrix.name))
 
-    def _peaks(self, values: Array, summed_axes: list[int]) -> Array:
-        """What each channel is divided by. A table that no product reads has a scale for each row."""
-        across = (summed_axes or [1])[0] if self._settings.per_channel else None
+    def _peaks(self, values: Array, matrix: Matrix) -> Array:
+        """What each channel is divided by."""
+        settings, channel_axis = self._settings, 1 - matrix.inner_axis
+        across = tuple(
+            axis for axis in range(values.ndim) if axis != channel_axis or not settings.per_channel
+        )
         peaks = np.maximum(_largest(values, across), _LEAST_PEAK)
-        for axis in sorted(set(summed_axes)) if not self._settings.reduce_range else ():
-            if across in (axis, None):
+        saturates = not (settings.reduce_range or settings.weights_only)
+        for axis in sorted(set(matrix.summed_axes)) if saturates else ():
+            if axis in across:
                 peaks = np.maximum(peaks, _largest(_pairs(values, axis), across) / _PAIR_LIMIT)
             else:  # The two weights of a pair have different scales, so all make room together.
-                peaks = peaks * np.maximum(_largest(_pairs(values / peaks, axis), None) / _PAIR_LIMIT, 1)
+                peaks = peaks * np.maximum(_largest(_pairs(values / peaks, axis), (0, 1)) / _PAIR_LIMIT, 1)
         return np.asarray(np.minimum(peaks, np.finfo(np.float32).max), np.float32)
 
 
-def _largest(values: Array, axis: int | None) -> Array:
-    high, low = values.max(axis, keepdims=True, initial=0), values.min(axis, keepdims=True, initial=0)
+def _largest(values: Array, axes: tuple[int, ...]) -> Array:
+    high, low = values.max(axes, keepdims=True, initial=0), values.min(axes, keepdims=True, initial=0)
     return np.asarray(np.maximum(high, -low))
 
 

@@ -1,7 +1,8 @@
 """Putting 8-bit weights in the place of the chosen float ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
+import numpy as np
 from onnx import NodeProto, TensorProto
 
 from onnxlut.analysis.fact import Array
@@ -11,85 +12,132 @@ from onnxlut.model.fragment import Fragment
 from onnxlut.model.marks import Mark, write_marks
 from onnxlut.model.protos import attribute, is_op, op_name, with_inputs
 from onnxlut.model.scope import node_name
+from onnxlut.ops.linear.rotation import hadamard, rotated
 from onnxlut.ops.linear.site import Weights
 from onnxlut.ops.site import INFIX
 from onnxlut.ops.survey import Survey
 from onnxlut.quantize.batches import Batch, batches
 from onnxlut.quantize.candidates import Candidate
+from onnxlut.quantize.channel_sizes import ChannelSizes, Measure
 from onnxlut.quantize.matrices import Matrices, Matrix
-from onnxlut.quantize.outlier_channels import ChannelSizes
+from onnxlut.quantize.rotations import Rotations
 from onnxlut.quantize.settings import Quantization
 from onnxlut.quantize.weights import WeightFinder
 
 KIND = "weights"
+# The axis with a scale for each slice, in the ops where it is not the last.
+_CHANNEL_AXES = {"Conv": 0, "LSTM": 1, "EmbedLayerNormalization": 0}
 
 
 class Replacer:
     """Products are left in the form that `ops/linear` finds. Other ops become what ONNX Runtime makes."""
 
     def __init__(
-        self, model: Model, survey: Survey, settings: Quantization, progress: Callable[[str], None]
+        self,
+        model: Model,
+        survey: Survey,
+        settings: Quantization,
+        fused: bool,
+        progress: Callable[[str], None],
     ) -> None:
         self._model, self._settings, self._progress = model, settings, progress
-        self._facts = survey.facts
+        self._facts, self._rotations = survey.facts, Rotations(survey.facts, fused)
         self._editor, self._find_weight = Editor(survey.scopes), WeightFinder(model, survey.facts)
 
-    def replace(self, chosen: list[Candidate]) -> int:
+    def replace(self, chosen: list[Candidate], measure: Measure) -> int:
         """Returns how many weights were quantized."""
         ours = [c for c in chosen if is_ours(c, self._settings)]
         theirs = [c for c in chosen if not is_ours(c, self._settings)]
-        count = self._by_rows(ours) + self._by_onnx_runtime(theirs)
+        count = self._by_rows(ours, measure) + self._by_onnx_runtime(theirs)
         self._settle_shapes(chosen)
         self._editor.commit()
         return count
 
-    def _by_rows(self, chosen: list[Candidate]) -> int:
-        matrices, places = Matrices(self._model, self._editor, self._settings), {}
+    def _by_rows(self, chosen: list[Candidate], measure: Measure) -> int:
+        matrices = Matrices(self._model, self._editor, self._settings)
         # Tables come first, since a look-up is slow in a transposed one.
-        for c in sorted(chosen, key=lambda c: c.projection is not None):
-            values = c.projection.matrix if c.projection else c.weight
-            matrix, transposed = places[c] = matrices.add(c.scope.root, values, c.projection is not None)
-            matrix.summed_axes += [int(transposed)] if c.projection else []
+        tables = {c: self._table(matrices, c) for c in chosen if c.node.op_type == "Gather"}
+        products = {c: matrices.add(c.scope.root, c.projection.matrix, True) for c in chosen if c.projection}
+        for matrix, transposed in products.values():
+            matrix.summed_axes.append(int(transposed))
+        others = {c: _stored_only(matrices, c) for c in chosen if c not in tables and c not in products}
+        if not self._settings.weights_only:
+            self._rotate({c: matrix for c, (matrix, _) in products.items()}, tables.values(), chosen, measure)
         matrices.quantize(self._progress)
-        sizes = ChannelSizes(self._facts, chosen, self._find_weight)
         for c in chosen:
             f = self._fragment(c)
-            if c.projection:
-                self._put(c, f.finish({c.node.output[0]: self._product(f, c, *places[c], sizes)}))
-            elif c.node.op_type == "Gather":
-                self._put(c, f.finish({c.node.output[0]: self._look_up(f, c, places[c][0])}))
+            if c in others:
+                self._in_storage_only(f, c, others[c])
             else:
-                self._in_storage_only(f, c, places[c][0])
+                y = self._look_up(f, c, tables[c]) if c in tables else self._product(f, c, *products[c])
+                self._put(c, f.finish({c.node.output[0]: y}))
         return len(matrices.all)
 
-    def _product(
-        self, f: Fragment, c: Candidate, matrix: Matrix, transposed: bool, sizes: ChannelSizes
-    ) -> str:
-        p = c.projection
+    def _rotate(
+        self,
+        products: dict[Candidate, Matrix],
+        tables: Iterable[Matrix],
+        chosen: list[Candidate],
+        measure: Measure,
+    ) -> None:
+        self._rotations.choose_for_products(
+            products, ChannelSizes(self._facts, chosen, self._find_weight, measure)
+        )
+        for table in dict.fromkeys(tables):
+            if len(table.values.dims) == 2 and not (table.channel_axis or table.summed_axes):
+                self._rotations.choose_for_table(table)
+        for c, values in self._rotations.folded.items():
+            if values.add and values.bias is not None and (rotation := products[c].rotation):
+                bias = self._store(c, rotation.of_rows(values.bias), f"{products[values.product].name}_bias")
+                add = with_inputs(values.add, [values.product.node.output[0], bias])
+                self._editor.replace(c.scope, values.add, [add])
+
+    def _table(self, matrices: Matrices, c: Candidate) -> Matrix:
+        """Only a matrix that is read by rows can be tied to a product."""
+        axis, rank = attribute(c.node, "axis", 0), len(c.weight.dims)
+        by_rows = rank == 2 and axis % rank == 0
+        table = matrices.add(c.scope.root, c.weight, False)[0] if by_rows else None
+        table = table or matrices.add_tensor(c.scope.root, c.weight, axis)
+        table.looked_up = True
+        return table
+
+    def _product(self, f: Fragment, c: Candidate, matrix: Matrix, transposed: bool) -> str:
+        p, rotation = c.projection, None if c in self._rotations.folded else matrix.rotation
         assert p
         scales = matrix.scales.T if transposed else matrix.scales
-        scales_name = self._store(c, scales[0] if len(scales) == 1 else scales, f"{matrix.name}_scales")
-        carried = []
-        channels = sizes.outliers(c.scope, p.x, p.matrix.dims[0])
-        if p.keeps_channels and channels.size:
-            rows = self._store(c, p.matrix.load()[channels], f"{matrix.name}_rows")
-            carried = [self._store(c, channels[:, None], f"{matrix.name}_channels"), rows]
-        weights = Weights(matrix.name, transposed, scales_name, *carried).dequantized(f)
-        return p.after(f, p.multiply(f, p.before(f, p.x), weights))
+        factors = rotation.factors if rotation else None
+        if len(scales) > 1:  # Another consumer decided that they lie along the axis that this one sums.
+            scales, factors = np.ones((1, 1), np.float32), scales.ravel()
+        weights = Weights(
+            matrix.name,
+            transposed,
+            self._store(c, scales[0], f"{matrix.name}_scales"),
+            "" if factors is None else self._store(c, factors, f"{matrix.name}_factors"),
+            rotation.block if rotation else 0,
+        )
+        return p.after(f, p.multiply(f, p.before(f, p.x), weights.dequantized(f, p.matrix.dims[0])))
 
-    def _look_up(self, f: Fragment, c: Candidate, matrix: Matrix) -> str:
-        indices, by_row = c.node.input[1], len(matrix.scales) > 1
-        scales = self._store(c, matrix.scales if by_row else matrix.scales[0], f"{matrix.name}_scales")
-        rows = f.cast(f.op("Gather", matrix.name, indices), TensorProto.FLOAT)
-        return f.op("Mul", rows, f.op("Gather", scales, indices) if by_row else scales)
+    def _look_up(self, f: Fragment, c: Candidate, table: Matrix) -> str:
+        indices, axis = c.node.input[1], table.channel_axis
+        rows = f.cast(f.op("Gather", table.name, indices, axis=axis or None), TensorProto.FLOAT)
+        by_row = table.scales.shape[axis] > 1
+        scales = self._store(c, table.scales if by_row else table.scales.squeeze(), f"{table.name}_scales")
+        rows = f.op("Mul", rows, f.op("Gather", scales, indices, axis=axis or None) if by_row else scales)
+        if (rotation := table.rotation) is None:
+            return rows
+        if rotation.block:
+            rank = self._facts(c.scope, c.node.output[0]).rank
+            rows = rotated(f, rows, rank, len(rotation.factors), hadamard(rotation.block))
+        return f.op("Mul", rows, self._store(c, rotation.factors, f"{table.name}_factors"))
 
-    def _in_storage_only(self, f: Fragment, c: Candidate, matrix: Matrix) -> None:
+    def _in_storage_only(self, f: Fragment, c: Candidate, tensors: dict[int, Matrix]) -> None:
         """The runtime turns the weights back into floats when it loads the model."""
-        scales = self._store(c, matrix.scales, f"{matrix.name}_scales")
-        floats = f.op("Mul", f.cast(matrix.name, TensorProto.FLOAT), scales)
-        nodes, node = f.nodes_for(floats), with_inputs(c.node, [c.node.input[0], floats, *c.node.input[2:]])
-        write_marks(nodes, Mark(KIND, c.name))
-        self._editor.replace(c.scope, c.node, [*nodes, node])
+        inputs = list(c.node.input)
+        for slot, tensor in tensors.items():
+            scales = self._store(c, tensor.scales, f"{tensor.name}_scales")
+            inputs[slot] = f.op("Mul", f.cast(tensor.name, TensorProto.FLOAT), scales)
+        write_marks(nodes := f.nodes_for(*inputs), Mark(KIND, c.name))
+        self._editor.replace(c.scope, c.node, [*nodes, with_inputs(c.node, inputs)])
 
     def _by_onnx_runtime(self, chosen: list[Candidate]) -> int:
         """Each product is a MatMul first: before 1.32 it transposes a Gemm's weight for each consumer."""
@@ -133,8 +181,14 @@ class Replacer:
         self._editor.replace(c.scope, c.node, nodes, Mark(KIND, c.name, (op_name(c.node),)))
 
 
+def _stored_only(matrices: Matrices, c: Candidate) -> dict[int, Matrix]:
+    axis = _CHANNEL_AXES.get(c.node.op_type, -1)
+    return {
+        slot: matrices.add_tensor(c.scope.root, w, axis) for slot, w in c.weights.items() if len(w.dims) > 1
+    }
+
+
 def is_ours(c: Candidate, settings: Quantization) -> bool:
     """Whether onnxlut makes its nodes, and ONNX Runtime's quantizer only its weights."""
-    looks_up = c.node.op_type == "Gather" and attribute(c.node, "axis", 0) in (0, -2)
-    matrix = len(c.weight.dims) == 2 and (looks_up or c.storage_only)
-    return settings.scale_rows and (c.projection is not None or matrix)
+    own_form = c.projection is not None or c.node.op_type == "Gather" or c.storage_only
+    return settings.weights_only or (settings.scale_rows and own_form)

@@ -67,7 +67,8 @@ def select(model: Model, survey: Survey, settings: Quantization, fused: bool = F
 
 def _obstacle(c: Candidate, settings: Quantization) -> str | None:
     """ONNX Runtime's own quantizer takes a stack of matrices, with one scale for them all."""
-    stacked = c.node.op_type == "MatMul" and len(c.weight.dims) > 2 and not settings.per_channel
+    stacked = c.node.op_type == "MatMul" and len(c.weight.dims) > 2
+    stacked = stacked and (settings.weights_only or not settings.per_channel)
     return None if stacked and c.obstacle == NOT_A_MATRIX else c.obstacle
 
 

@@ -82,6 +82,7 @@ def tune(
     atol: Limit = None,
     backend: str = "graph",
     reduce_range: bool = False,
+    weights_only: bool = False,
     only: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
@@ -94,7 +95,7 @@ def tune(
     Writes the model as `rewrite` does, and its plan to `plan` or beside the model.
     """
     filters = (only, strings(include, "include"), strings(exclude, "exclude"))
-    quantization = Quantization(reduce_range=reduce_range)
+    quantization = Quantization(reduce_range=reduce_range, weights_only=weights_only)
     base = Plan(Choice(make_method(), backend), "int", quantization, *filters, no_divider=no_divider)
     if base.needs_library:
         sessions.library_path()

@@ -40,7 +40,8 @@ def test_every_recorded_shape_is_the_one_that_the_tensor_has(options):
     np.testing.assert_allclose(
         run(fixed, feed)[0], run(onnxlut.rewrite(model, **options).model, feed)[0], atol=0.05
     )
-    assert all(len(node.input) < 4 for node in fixed.graph.node if node.op_type == "MatMulInteger")
+    dims = {tensor.name: tensor.dims for tensor in fixed.graph.initializer}
+    assert all(dims[node.input[3]] == [] for node in fixed.graph.node if node.op_type == "MatMulInteger")
     fixed.graph.output.extend(fixed.graph.value_info)
     for info, value in zip(fixed.graph.output, session(fixed).run(None, feed), strict=True):
         assert declared(info).dims == value.shape

@@ -18,14 +18,19 @@ from tests.support import (
     untyped,
 )
 
-UINT8 = onnx.TensorProto.UINT8
 X = normal(4, 32)
 W = normal(32, 32, scale=0.2)
 LINEAR = "h = MatMul(x, w)  y = Softmax(h)"
 
 
 def stored(model):
-    return {t.name: onnx.numpy_helper.to_array(t) for t in model.graph.initializer}
+    """Without the tables that every rewrite shares."""
+    tensors = (
+        t
+        for t in model.graph.initializer
+        if not t.name.startswith(("onnxlut/row_", "onnxlut/hadamard", "onnxlut/exp2"))
+    )
+    return {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in tensors}
 
 
 def quantized(model, *feeds, **options):
@@ -46,9 +51,7 @@ def test_weights_are_stored_once_in_8_bits():
     onnx.checker.check_model(result.model)
     assert result.report.weights_quantized == 9
     # Q, K and V share their input, which is quantized once.
-    assert [node.attribute[0].i for node in all_nodes(result.model) if node.op_type == "Cast"].count(
-        UINT8
-    ) == 3
+    assert op_types(result.model).count("QuantizeLinear") == 3 + 2  # And one for each softmax.
     assert (
         op_types(onnxlut.rewrite(language_model(), scale_rows=False).model).count("DynamicQuantizeLinear")
         == 3

@@ -1,4 +1,4 @@
-"""Constants that are not learned weights, large channels, and the account of what is left."""
+"""Constants that are not learned weights, outlier channels, and the account of what is left."""
 
 import json
 
@@ -83,7 +83,7 @@ NORMS = {
 
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("norm", NORMS)
-def test_large_channels_go_past_the_product(norm, tied):
+def test_outlier_channels_are_smoothed(norm, tied):
     """They hardly reach the output, as in a trained model, and yet they would set the range."""
     large = np.isin(np.arange(256), [3, 100, 201])
     w = normal(256, 64) * np.where(large, 0.01, 1)[:, None]
@@ -97,18 +97,16 @@ def test_large_channels_go_past_the_product(norm, tied):
     text = f"{NORMS[norm]}  y = MatMul(n, w)" + "  e = Gather(table, i)" * tied
     model = model_of(text, feed, weights, "y e" if tied else "y")
     result = assert_close(model, feed, least=36, float_ends=False)
-    assert [site.method for site in result.report.other_sites["linear"]] == [
-        "8-bit rows, large channels in float"
-    ]
+    assert [site.method for site in result.report.other_sites["linear"]] == ["8-bit rows, rotated by 32"]
     assert result.report.weights_quantized == 1
     plain = onnxlut.rewrite(model, scale_rows=False, float_ends=False).model
     assert sqnr(run(model, feed)[0], run(plain, feed)[0]) < 20
 
 
-def test_even_gains_carry_nothing():
+def test_even_gains_cost_no_pass():
     feed, weights = {"x": normal(4, 256)}, {"g": 1 + normal(256, scale=0.2), "w": normal(256, 64)}
     result = assert_close(model_of("n = LayerNormalization(x, g)  y = MatMul(n, w)", feed, weights), feed)
-    assert [site.method for site in result.report.other_sites["linear"]] == ["8-bit rows"]
+    assert [node.op_type for node in result.model.graph.node if "n" in node.input] == ["Reshape"]
 
 
 def test_every_large_float_constant_is_accounted_for(tmp_path):

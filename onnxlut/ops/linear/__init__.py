@@ -9,7 +9,7 @@ from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.op import Op, Role
 from onnxlut.ops.site import Obstacle
 
-# The first with ScatterND, and with axes counted from the end.
+# The first with GatherElements, and with axes counted from the end.
 OLDEST_OPSET = 11
 
 
@@ -30,4 +30,4 @@ class Linear(Op[LinearSite]):
         standard_ops.lower(lowering, site)
 
     def method(self, site: LinearSite, choice: Choice) -> str:
-        return "8-bit rows" + (", large channels in float" if site.weights.channels else "")
+        return "8-bit rows" + (f", rotated by {block}" if (block := site.weights.rotation) else "")

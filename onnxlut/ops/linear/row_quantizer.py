@@ -1,47 +1,38 @@
 """`arithmetic/rows.py` as standard ops."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 from onnx import TensorProto
 
-from onnxlut.arithmetic.rows import SEARCHES, Floats
+from onnxlut.arithmetic.rows import INVERSES, LEVELS, TOPS, ZERO_POINT, Floats
 from onnxlut.model.fragment import Fragment
 from onnxlut.ops.lowering import Tables
 
 FLOAT = TensorProto.FLOAT
 
 
-@dataclass(frozen=True)
-class Rows:
-    """`x` is about `bytes * scale - offset`, where the last two have one value a row."""
-
+class Rows(NamedTuple):
     bytes: str
-    scale: str
-    offset: str
+    level: str
 
 
-def quantize_rows(f: Fragment, x: str, tables: Tables) -> Rows:
+def quantize_rows(f: Fragment, x: str, rank: int | None, tables: Tables) -> Rows:
     def table(name: str, entries: Floats) -> str:
         stored = f.constant(entries, FLOAT, f"row_{name}")
         tables.stored[stored] = entries.nbytes
         return stored
 
-    nought, half = (f.constant(np.float32(number), FLOAT) for number in (0, 0.5))
-    # With 0 in the range the zero point is a byte, and the many zeros after a ReLU or GELU stay exact.
-    low, high = f.op("Min", f.over("ReduceMin", x, [-1]), nought), f.op("Max", f.reduce_max(x, -1), nought)
-    # ONNX Runtime 1.23 does not reduce an empty tensor's axis -1. Hence these, and a MatMul for each sum.
-    low, high = (f.op("Gather", end, f.ints(0), axis=-1) for end in (low, high))
-    width = f.op("Sub", high, low)
-    scale = inverse = ""
-    for search in SEARCHES:
-        left = f.op("Mul", width, inverse) if inverse else width
-        above = f.cast(f.op("Less", left, table(f"{search.name}_levels", search.levels)), FLOAT)
-        ones = f.constant(np.ones((len(search.levels), 1), np.float32), FLOAT, f"row_{search.name}_ones")
-        index = f.cast(f.op("MatMul", above, ones), TensorProto.INT32)
-        step = f.op("Gather", table(f"{search.name}_scales", search.scales), index)
-        back = f.op("Gather", table(f"{search.name}_inverses", search.inverses), index)
-        scale, inverse = (f.op("Mul", scale, step), f.op("Mul", inverse, back)) if scale else (step, back)
-    zero = f.op("Floor", f.op("Sub", half, f.op("Mul", low, inverse)))
-    shifted = f.op("Add", f.op("Mul", x, inverse), f.op("Add", zero, half))
-    return Rows(f.cast(shifted, TensorProto.UINT8), scale, f.op("Mul", zero, scale))
+    def first_above(levels: str, keepdims: int) -> str:
+        """Every level from the wanted one on becomes the peak, and ArgMax gives the first of equals."""
+        return f.op("ArgMax", f.op("Min", peak, levels), axis=last, keepdims=keepdims)
+
+    # ONNX Runtime 1.23 does not reduce an empty tensor's axis -1.
+    last = rank - 1 if rank else -1
+    peak = f.reduce_max(f.op("Abs", x), last)
+    coarse = first_above(table("tops", TOPS), keepdims=0)
+    levels = f.op("Gather", table("levels", LEVELS), coarse)
+    inverses = f.op("Gather", table("inverses", INVERSES), coarse)
+    fine = first_above(levels, keepdims=1)
+    level, inverse = (f.op("GatherElements", row, fine, axis=last) for row in (levels, inverses))
+    one, zero = f.constant(1, FLOAT), f.constant(ZERO_POINT, TensorProto.UINT8)
+    return Rows(f.op("QuantizeLinear", f.op("Mul", x, inverse), one, zero), level)

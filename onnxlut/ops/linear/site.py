@@ -2,10 +2,10 @@
 
 That form is valid ONNX, so shapes are still inferred through it:
 
-    MatMul(x, ScatterND(Mul(Cast(weights), scales), channels, float rows))
+    MatMul(x, factors * rotate(Mul(Cast(weights), scales)))
 
-The ScatterND is there only where large channels of `x` go past the 8-bit product. For the fused back
-end, a Conv may stand in the place of the MatMul.
+It equals `rotate(x * factors) @ (weights * scales)`, which is what a back end computes. With
+`--weights-only` it stays, with no rotation. For the fused back end, a Conv may stand for the MatMul.
 """
 
 from dataclasses import dataclass, field
@@ -23,16 +23,17 @@ from onnxlut.model.marks import read_mark
 from onnxlut.model.protos import attributes, is_op
 from onnxlut.model.scope import Scope
 from onnxlut.ops.linear.convolution import Window
+from onnxlut.ops.linear.rotation import hadamard, rotated
 from onnxlut.ops.site import Site
 
 KIND = "linear"
 
 _STORED = either(op("Transpose", "stored", name="transpose"), "stored")
 _SCALED = op("Mul", op("Cast", _STORED), "scales")
-_PRODUCT = either(
-    op("MatMul", "x", either(op("ScatterND", _SCALED, "channels", "rows"), _SCALED)),
-    op("Conv", "x", op("Transpose", op("Reshape", _SCALED))),
-)
+_SMOOTHED = op("Transpose", op("Mul", "rotated", "factors"))
+_PRODUCT = either(op("MatMul", "x", "matrix"), op("Conv", "x", op("Transpose", op("Reshape", "matrix"))))
+# More than a rotation has.
+_MOST_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -41,25 +42,27 @@ class Weights:
 
     stored: str  # int8 [K, N], or [N, K] if `transposed`.
     transposed: bool
-    scales: str  # [N], one for all, or [K, 1] where another consumer of `stored` decided the axis.
-    channels: str = ""  # int64 [n, 1]: the channels of `x` that are multiplied in float,
-    rows: str = ""  # by these [n, N] weights.
+    scales: str  # [N], or one for all.
+    factors: str = ""  # [K]
+    rotation: int = 0  # The length of its blocks.
 
     def integers(self, f: Fragment) -> str:
         return f.transpose(self.stored, 1, 0) if self.transposed else self.stored
 
-    def dequantized(self, f: Fragment) -> str:
+    def dequantized(self, f: Fragment, depth: int) -> str:
         matrix = f.op("Mul", f.cast(self.integers(f), TensorProto.FLOAT), self.scales)
-        return f.op("ScatterND", matrix, self.channels, self.rows) if self.channels else matrix
+        if not self.factors:
+            return matrix
+        columns = f.transpose(matrix, 1, 0)
+        columns = rotated(f, columns, 2, depth, hadamard(self.rotation)) if self.rotation else columns
+        return f.transpose(f.op("Mul", columns, self.factors), 1, 0)
 
 
 @dataclass(kw_only=True)
 class LinearSite(Site):
-    """`node` is the MatMul, and `source` its `x`. `biased` is its one consumer, an Add of a stored `bias`."""
+    """`node` is the MatMul, and `source` its `x`."""
 
     weights: Weights
-    biased: NodeProto | None = None
-    bias: str = ""
     window: Window = field(default_factory=dict)  # The attributes of a Conv.
 
     def array(self, model: Model, name: str) -> NDArray[Any]:
@@ -79,23 +82,28 @@ def suggests(node: NodeProto) -> bool:
 
 def find(scope: Scope, node: NodeProto, facts: Facts) -> LinearSite | None:
     found = match(_PRODUCT, scope, node.output[0], facts) if suggests(node) else None
-    if found is None or not all(map(read_mark, found.covered)):
+    weights = _weights(scope, found.values["matrix"], facts) if found else None
+    if found is None or weights is None:
         return None
-    names = found.values
-    stored = scope.stored(names["stored"])
-    if stored is None or stored.data_type != TensorProto.INT8:
-        return None
-    transposed = "transpose" in found.nodes
-    weights = Weights(
-        names["stored"], transposed, names["scales"], names.get("channels", ""), names.get("rows", "")
+    x, window = found.values["x"], attributes(node)
+    return LinearSite(
+        scope, node, node.op_type, x, element_type=TensorProto.FLOAT, weights=weights, window=window
     )
-    site = LinearSite(scope, node, node.op_type, names["x"], element_type=TensorProto.FLOAT, weights=weights)
-    site.window = attributes(node)
-    add = None if site.window else scope.only_consumer(site.output)
-    if add and is_op(add, "Add") and len(add.input) == 2:
-        other = add.input[1] if add.input[0] == site.output else add.input[0]
-        bias = scope.stored(other)
-        columns = stored.dims[0 if transposed else 1]
-        if bias is not None and (bias.data_type, list(bias.dims)) == (TensorProto.FLOAT, [columns]):
-            site.biased, site.bias = add, other
-    return site
+
+
+def _weights(scope: Scope, value: str, facts: Facts) -> Weights | None:
+    """Reads back what `Weights.dequantized` wrote."""
+    factors, rotation = "", 0
+    if smoothed := match(_SMOOTHED, scope, value, facts):
+        value, factors = smoothed.values["rotated"], smoothed.values["factors"]
+        for _ in range(_MOST_STEPS):
+            if step := scope.producer(value, "Concat", "Reshape", "MatMul", "Slice", "Transpose"):
+                rotation = facts(scope, step.input[-1]).size(0) or 0 if step.op_type == "MatMul" else rotation
+                value = step.input[0]
+    found = match(_SCALED, scope, value, facts)
+    stored = scope.stored(found.values["stored"]) if found and all(map(read_mark, found.covered)) else None
+    if found is None or stored is None or stored.data_type != TensorProto.INT8:
+        return None
+    return Weights(
+        found.values["stored"], "transpose" in found.nodes, found.values["scales"], factors, rotation
+    )

@@ -4,11 +4,13 @@
 lets patterns see constants, and its last folds the shapes that the replacements read.
 """
 
+import numpy as np
 import onnx.inliner
 
 from onnxlut.errors import InputError
 from onnxlut.model.editor import Editor
-from onnxlut.model.protos import is_op, with_inputs
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.protos import is_op, optional, with_inputs
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.shaping import records
 from onnxlut.pipeline.shaping.branches import inline_taken_branches
@@ -47,7 +49,7 @@ def record_shapes(job: Job) -> None:
     if not job.plan.shapes:
         return
     job.progress("Recording shapes")
-    _drop_zero_points(job)
+    _shorten_zero_points(job)
     _fold(job)
     if unknown := record(job.survey.facts):
         job.report.notices.append(
@@ -62,12 +64,15 @@ def _fold(job: Job) -> None:
     fold(job.survey.facts)
 
 
-def _drop_zero_points(job: Job) -> None:
-    """Symmetric weights have a vector of zeros, which changes nothing and which compilers refuse."""
+def _shorten_zero_points(job: Job) -> None:
+    """Symmetric weights have a vector of zeros or nothing. Some compilers take only a scalar."""
     editor, facts = Editor(job.survey.scopes), job.survey.facts
     for scope in editor.scopes:
-        for node in (n for n in scope.nodes if is_op(n, "MatMulInteger") and len(n.input) == 4):
-            zero_point = facts.value(scope, node.input[3])
-            if zero_point is not None and not zero_point.any():
-                editor.replace(scope, node, [with_inputs(node, filter(None, node.input[:3]))])
+        for node in (n for n in scope.nodes if is_op(n, "MatMulInteger") and len(n.input) > 2):
+            given = optional(node.input, 4)[3]
+            zeros = facts.value(scope, given) if given else np.zeros(1)
+            kind = facts(scope, node.input[1]).element_type
+            if kind and zeros is not None and zeros.ndim and not zeros.any():
+                zero = Fragment(editor, scope, "").constant(0, kind)
+                editor.replace(scope, node, [with_inputs(node, [*node.input[:3], zero])])
     editor.commit()

@@ -14,6 +14,7 @@ from tests.stored.feeds import digest
 from tests.support import normal, op_types, parse, run, sqnr, token_feed, untyped
 from tools import small_models
 
+TURNING_BACK = ("Reshape", "MatMul", "Mul")
 X = {"x": normal(2, 7, 48)}
 WEIGHTS = {
     **{name: normal(48, 48, seed=n, scale=0.15) for n, name in enumerate(("q", "k", "v", "o"))},
@@ -152,11 +153,11 @@ def test_the_flattening_around_a_gemm_goes_only_if_it_restores_the_shape(order, 
     assert [op for op in computing(model) if op == "Reshape"] == left
 
 
-def test_large_channels_go_past_the_8_bits():
+def test_outlier_channels_are_smoothed():
     gain = WEIGHTS["g48"] * np.where(np.arange(48) == 23, 300, 1).astype(np.float32)
     weights = WEIGHTS | {"g48": gain, "q": WEIGHTS["q"] / gain[:, None]}
     model = fused("n = LayerNormalization(x, g48)  y = MatMul(n, q)", weights=weights, least=38)
-    assert 23 in attributes(model.graph.node[0])["channels"]
+    assert attributes(model.graph.node[0])["rotation"] == 16
 
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])
@@ -165,7 +166,7 @@ def test_a_tied_table_is_stored_once(index, per_channel):
     feed, table = {"ids": np.array([[0, 127, -1, 5]], index)}, {"table": normal(128, 48)}
     text = "e = Gather(table, ids)  t = Transpose(table)  y = MatMul(e, t)"
     model = fused(text, feed, "y e", table, per_channel=per_channel)
-    assert Counter(op_types(model)).keys() - {"Cast"} == {"LutEmbedding", "LutLinear"}
+    assert Counter(op_types(model)).keys() - {"Cast"} == {"LutEmbedding", "LutLinear", *TURNING_BACK}
     assert stored_bytes(model) == 128 * 48
 
 
@@ -175,7 +176,7 @@ def test_a_tied_table_is_stored_once(index, per_channel):
 def test_weights_that_are_read_two_ways_stay_as_they_are_and_say_why(text):
     model = fused(text, least=30)
     assert "LutLinear" not in op_types(model)
-    assert stored_bytes(model) == 48 * 48
+    assert stored_bytes(model) == 48 * 48 + 1  # And a zero point.
     report = onnxlut.rewrite(untyped(text, X, weights=WEIGHTS), backend="fused").report
     assert all(site.action == "graph" and "its weights" in site.reason for site in report.sites_of("linear"))
 

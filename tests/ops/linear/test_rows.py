@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import onnxlut
-from onnxlut.arithmetic.rows import SEARCHES, quantize_rows
+from onnxlut.arithmetic.rows import INVERSES, LEVELS, STEPS, ZERO_POINT, quantize_rows
 from onnxlut.model.protos import all_nodes
 from tests.quantize.support import arrays, assert_close, model_of
 from tests.support import language_model, normal, op_types, parse, run, sqnr, untyped
@@ -19,7 +19,7 @@ PRODUCTS = {
     "plain": "y = MatMul(x, w)",
     "biased": "h = MatMul(x, w)  y = Add(b, h)",
     "gemm": "y = Gemm<transB = 1>(x, wt, b)",
-    "large channels": "g = Mul(x, gains)  h = MatMul(g, w)  y = Add(h, b)",
+    "outliers": "g = Mul(x, gains)  h = MatMul(g, w)  y = Add(h, b)",
 }
 
 
@@ -32,16 +32,16 @@ def product(name, **options):
 @given(st.floats(-100, 126), st.floats(-3, 3), st.integers(1, 70), st.integers(0, 99))
 def test_any_row_fills_the_byte_and_comes_back_within_half_a_step(octave, offset, length, seed):
     x = np.float32(np.clip(normal(3, length, seed=seed) + offset, -1.9, 1.9).astype(float) * 2.0**octave)
-    levels, scale, zero = quantize_rows(x)
-    width = np.maximum(x.max(1, keepdims=True), 0).astype(float) - np.minimum(x.min(1, keepdims=True), 0)
-    assert (np.abs((levels - zero).astype(float) * scale - x) <= 0.501 * scale).all()
-    assert ((width / scale > 233) | (width < 2.0**-112)).all()
+    levels, level = quantize_rows(x)
+    step, peak = level.astype(float) / STEPS, abs(x).max(1, keepdims=True)
+    assert (np.abs((levels - float(ZERO_POINT)) * step - x) <= 0.501 * step).all()
+    usual = (peak > 2.0**-8) & (peak < 2.0**12)
+    assert ((peak / step > np.where(usual, 121, 100)) | (peak < 2.0**-112)).all()
 
 
-def test_scales_and_inverses_agree():
-    for search in SEARCHES:
-        finite = np.isfinite(search.scales)
-        np.testing.assert_allclose(search.scales[finite] * search.inverses[finite], 1, rtol=2e-7)
+def test_levels_rise_and_their_inverses_agree():
+    assert (np.diff(LEVELS[1:].ravel()) > 0).all()
+    np.testing.assert_allclose(LEVELS[1:].ravel()[:-1] * INVERSES[1:].ravel()[:-1], STEPS, rtol=2e-7)
 
 
 @pytest.mark.parametrize("opset", [11, 13, 18])
@@ -49,8 +49,11 @@ def test_the_graph_gives_numpys_bytes(opset):
     x = normal(50, DEPTH) * np.float32(10.0 ** np.linspace(-30, 30, 50))[:, None]
     _, after = product("plain", opset=opset)
     (node,) = (node for node in all_nodes(after) if node.op_type == "MatMulInteger")
-    after.graph.output.append(onnx.ValueInfoProto(name=node.input[0]))
-    assert np.array_equal(run(after, {"x": x})[1], quantize_rows(x)[0])
+    (magnitudes,) = (node for node in all_nodes(after) if node.op_type == "Abs")
+    after.graph.output.extend(onnx.ValueInfoProto(name=n.input[0]) for n in (node, magnitudes))
+    _, levels, rotated = run(after, {"x": x})
+    assert np.array_equal(levels, quantize_rows(rotated)[0])
+    np.testing.assert_allclose(*(np.linalg.norm(v.astype(float), axis=1) for v in (x, rotated)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
@@ -79,7 +82,7 @@ def test_a_row_has_the_same_bits_alone_and_among_any_others(name, threads):
     assert not np.isfinite(together[:5]).any()
 
 
-@pytest.mark.parametrize("name", ["plain", "biased", "large channels"])
+@pytest.mark.parametrize("name", ["plain", "biased", "outliers"])
 @pytest.mark.parametrize("shape", [(), (0,), (3, 0), (0, 3), (2, 1, 3)])
 def test_any_rank_and_empty_inputs(name, shape):
     model, after = product(name, ranks=False)
@@ -94,17 +97,17 @@ def test_a_default_rewrite_adds_no_hard_op():
     assert (
         result.report.hard_ops == onnxlut.inspect(language_model()).dividing_ops == {"LayerNormalization": 3}
     )
-    assert not {"Div", "DynamicQuantizeLinear", "QuantizeLinear", "Round"} & set(op_types(result.model))
+    assert not {"Div", "DynamicQuantizeLinear", "Round"} & set(op_types(result.model))
 
 
 @pytest.mark.parametrize("options", [{}, {"scale_rows": False}, {"scale_rows": False, "per_channel": False}])
-def test_no_zero_point_is_all_zeros(options):
+def test_no_zero_point_is_a_vector_of_zeros(options):
     weights = {"table": abs(normal(9, 4, 6)), "c": normal(4, 4, 1), "w": normal(6, 8)}
     feed = {"x": np.arange(9)}
     model = model_of("e = Gather(table, x)  h = Conv(e, c)  y = MatMul(h, w)", feed, weights)
     after = onnxlut.rewrite(model, op_types=["Gather", "Conv", "MatMul"], **options).model
     assert {"ConvInteger", "MatMulInteger", "DequantizeLinear"} <= set(op_types(after))
-    assert all(array.any() for array in arrays(after, np.int8) + arrays(after, np.uint8))
+    assert all(array.any() or not array.ndim for array in arrays(after, np.int8) + arrays(after, np.uint8))
 
 
 @pytest.mark.parametrize("options", [{}, {"per_channel": False}, {"reduce_range": True}])
@@ -112,7 +115,7 @@ def test_no_two_neighbouring_products_can_saturate_16_bits(options):
     """That is how x86 without VNNI adds them. The square matrix is read along both of its axes."""
     feed, weights = {"x": normal(4, 65)}, {"w": np.sign(normal(65, 65)) + normal(65, 65, seed=1, scale=0.1)}
     model = model_of("h = MatMul(x, w)  t = Transpose(w)  y = MatMul(h, t)", feed, weights)
-    (stored,) = arrays(assert_close(model, feed, **options).model, np.int8)
+    (stored,) = (a for a in arrays(assert_close(model, feed, **options).model, np.int8) if a.ndim)
     for matrix in (stored.astype(int), stored.T.astype(int)):
         assert 115 < abs(matrix[:-1:2] + matrix[1::2]).max() <= 128
 

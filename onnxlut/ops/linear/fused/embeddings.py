@@ -8,7 +8,7 @@ from onnx import NodeProto, TensorProto
 from onnxlut.analysis.fact import value_info
 from onnxlut.analysis.matching import either, match, op
 from onnxlut.analysis.references import follow
-from onnxlut.arithmetic.linear import MAX_OUTLIERS, tile
+from onnxlut.arithmetic.linear import tile
 from onnxlut.model.fragment import Fragment
 from onnxlut.model.protos import OUR_DOMAIN, is_op
 from onnxlut.model.scope import Scope
@@ -36,13 +36,9 @@ class Sharing:
                 self.left |= {site.key: reason for site in group}
 
     def _obstacle(self, home: Scope, name: str, sites: list[LinearSite]) -> str | None:
-        model, site = self._lowering.model, sites[0]
-        if any(s.array(model, s.weights.scales).ndim > 1 for s in sites):
-            return "its weights have their scales along the axis that it sums"
+        site = sites[0]
         if len({s.weights.transposed for s in sites}) > 1:
             return "its weights are also multiplied the other way round, and would be stored twice"
-        if any(s.weights.channels and s.array(model, s.weights.channels).size > MAX_OUTLIERS for s in sites):
-            return f"it has more than {MAX_OUTLIERS} large channels"
         gathers = [
             use for use in follow(self._lowering.editor.scopes, home, name) if is_op(use.node, "Gather")
         ]

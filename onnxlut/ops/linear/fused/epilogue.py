@@ -110,7 +110,7 @@ def _add_bias(layer: Layer, tail: Tail, context: Context) -> Layer:
 def _scale(layer: Layer, tail: Tail, context: Context) -> Layer:
     p, vector = layer.first.product, _by_column(layer, tail, context)
     assert vector is not None
-    terms = {"scales": p.scales, "bias": p.bias, "large": p.large}
+    terms = {"scales": p.scales, "bias": p.bias}
     return layer.with_product(**{name: x * vector for name, x in terms.items() if x is not None})
 
 

@@ -121,9 +121,7 @@ def _ops(nodes: Sequence[NodeProto]) -> tuple[str, ...]:
 def start_layer(site: LinearSite, model: Model) -> Layer:
     matrix, weights = site.matrix(model), site.weights
     scales = np.broadcast_to(site.array(model, weights.scales).ravel(), matrix.shape[1:])
-    channels, large = (), None
-    if weights.channels:
-        channels = tuple(site.array(model, weights.channels).ravel().tolist())
-        large = site.array(model, weights.rows)
-    branch = Branch(site, Product(matrix, scales, None, channels, large), site.node, _ops([site.node]))
+    factors = site.array(model, weights.factors) if weights.factors else None
+    product = Product(matrix, scales, factors=factors, rotation=weights.rotation)
+    branch = Branch(site, product, site.node, _ops([site.node]))
     return Layer(site.scope, site.source, (branch,), window=site.window)

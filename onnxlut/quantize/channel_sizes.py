@@ -1,14 +1,10 @@
-"""The few channels of a product's input that will be huge, told from the model's own weights.
+"""The size of each channel of a product's input: measured where that is safe, or else estimated from weights.
 
-They would set each row's range and leave the other channels a few bits, and they magnify the rounding of
-their own weights. So they go past the 8-bit product, in float.
-
-Each channel's mean square is carried forward from the embeddings, as if channels were independent. That
-is rough, but the outliers stand out by far: norms' gains compound along the residual stream. A wrong
-guess costs a little time and no accuracy.
+For the estimate, each channel's mean square is carried forward from the embeddings, as if channels were
+independent. That is rough, but outliers stand out by far: norms' gains compound along the residual stream.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from onnx import NodeProto
@@ -22,11 +18,9 @@ from onnxlut.ops.norm import Norm
 from onnxlut.quantize.candidates import Candidate
 from onnxlut.quantize.weights import WeightFinder
 
-MOST_CHANNELS = 8
-# Channels are carried if one is this many times the median size. The next largest then cost no more.
-_HUGE = 4
-# A float row takes the bytes of four 8-bit ones, so a narrow layer carries at most one channel in this many.
-_LEAST_SHARE = 32
+# Gives the mean squares of those values of the main graph that it can measure.
+Measure = Callable[[Sequence[str]], Mapping[str, Array]]
+
 _ROWS_SAMPLED = 1024
 _ACTIVATIONS = ("Relu", "Gelu", "FastGelu", "BiasGelu", "QuickGelu")
 
@@ -34,10 +28,19 @@ _ACTIVATIONS = ("Relu", "Gelu", "FastGelu", "BiasGelu", "QuickGelu")
 class ChannelSizes:
     """The mean squares along each value's last axis, where the weights say something about them."""
 
-    def __init__(self, facts: Facts, candidates: Sequence[Candidate], constants: WeightFinder) -> None:
-        self._find_weight = constants
+    def __init__(
+        self, facts: Facts, candidates: Sequence[Candidate], find_weight: WeightFinder, measure: Measure
+    ) -> None:
+        self._find_weight, main = find_weight, facts.scopes.main
         self._candidates = {id(c.node): c for c in candidates}
+        inputs = {(c.scope.home(c.projection.x), c.projection.x): 0 for c in candidates if c.projection}
+        measured = measure([name for home, name in inputs if home is main])
         self._known: dict[tuple[Scope | None, str], Array] = {}
+        if not inputs.keys() <= {(main, name) for name in measured}:
+            self._estimate(facts)
+        self._known |= {(main, name): squares for name, squares in measured.items()}
+
+    def _estimate(self, facts: Facts) -> None:
         self._norms = {id(site.node): site for site in Norm().sites(facts) if site.spans_rows}
         for scope in facts.scopes:
             for node in scope.nodes:
@@ -46,13 +49,11 @@ class ChannelSizes:
                 if squares is not None and squares.size > 1 and np.isfinite(squares).all():
                     self._known |= {(scope, name): squares for name in data_outputs(node)}
 
-    def outliers(self, scope: Scope, x: str, depth: int) -> Array:
-        """The indices of the outliers among the `depth` channels of `x`, in order."""
-        squares = self._known.get((scope.home(x), x))
-        if squares is None or squares.size != depth or squares.max() <= _HUGE**2 * np.median(squares):
-            return np.zeros(0, np.int64)
-        largest = np.argsort(-squares, kind="stable")[: min(MOST_CHANNELS, -(-depth // _LEAST_SHARE))]
-        return np.sort(largest).astype(np.int64)
+    def of_input(self, c: Candidate) -> Array | None:
+        """Along the axis that a product sums."""
+        p = c.projection
+        squares = self._known.get((c.scope.home(p.x), p.x)) if p and p.keeps_channels else None
+        return squares if p and squares is not None and squares.size == p.matrix.dims[0] else None
 
     def _step(self, scope: Scope, node: NodeProto) -> Array | None:
         op = node.op_type
