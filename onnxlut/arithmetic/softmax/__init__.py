@@ -35,7 +35,7 @@ def softmax(
     sum_entries: int | None = None,
     overflow: str = "shift",
 ) -> NDArray[Any]:
-    """Softmax by table look-up, with the very bits that a rewritten model gives.
+    """Softmax by table look-up, with the very bits of a rewritten model's probabilities.
 
     A floating-point type is kept; integers give float32.
     """

@@ -15,7 +15,6 @@ _COLUMNS = {16: 60, 8: 60, 4: 29, 2: 8}
 class Lut2d(Method):
     name = "lut2d"
     step = _TENTHS
-    separable = False
 
     @property
     def _columns(self) -> int:

@@ -21,7 +21,6 @@ def rounded(values: NDArray[Any]) -> NDArray[np.int32]:
 class Method(ABC):
     name: ClassVar[str]
     step: ClassVar[float]  # How many entries of the exponential's table one unit of score spans.
-    separable: ClassVar[bool] = True  # Whether a result is an exponential times a factor for its row.
 
     bits: int = 8
     sum_entries: int | None = None

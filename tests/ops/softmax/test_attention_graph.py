@@ -144,7 +144,7 @@ def test_six_passes_and_few_nodes(method, opset, ranks):
     # An old Reshape needs help with a size that may be 0.
     helped = opset < 14 and ranks != "static"
     assert passes(model, feed, x.size) == ([*six[:-1], "Expand", six[-1]] if helped else six)
-    assert len(model.graph.node) - len(source.graph.node) <= (21 if method == "exp2" else 23) + 4 * helped
+    assert len(model.graph.node) - len(source.graph.node) <= (21 if method == "exp2" else 23) + 6 * helped
     assert not DIVIDING & set(op_types(model))
 
 

@@ -29,12 +29,12 @@ def lower_with_product(lowering: Lowering, site: SoftmaxSite, method: Method) ->
     A row's factor then multiplies the product's row, which is usually much shorter than the weights'.
     """
     mixing = direct_mixing(site, lowering.facts) if _is_short_way(lowering, site, method) else None
-    if mixing is None or not method.separable or id(mixing) in lowering.taken:
+    if mixing is None or id(mixing) in lowering.taken:
         return False
     lowering.taken.add(id(mixing))
     f, output = lowering.fragment(site), mixing.output[0]
     result = _weights(lowering, f, site.source, site, method)
-    y = f.op("Mul", f.copy(mixing, [result.name, mixing.input[1]])[0], result.row_factor)
+    y = _times_row_factor(f, f.copy(mixing, [result.name, mixing.input[1]])[0], result)
     mark = lowering.mark(site, (*site.ops, mixing.op_type))
     lowering.editor.replace(site.scope, mixing, f.finish({output: y}), mark)
     dims = lowering.facts(site.scope, output).dims
@@ -47,7 +47,7 @@ def lower(lowering: Lowering, f: Fragment, site: SoftmaxSite, method: Method) ->
     x, dims, axis = to_float32(f, site.source, site.element_type), site.dims, site.axis
     if _is_short_way(lowering, site, method):
         result = _weights(lowering, f, x, site, method)
-        return f.op("Mul", result.name, result.row_factor) if result.row_factor else result.name
+        return _times_row_factor(f, result.name, result)
     if dims and axis < 0 and (f.opset < 11 or axis != -1):
         axis += len(dims)
     if not site.flatten:
@@ -68,6 +68,10 @@ def _weights(lowering: Lowering, f: Fragment, x: str, site: SoftmaxSite, method:
         site.gain = method.step
     emitter = weights.Weights(Layout(f, x, site.dims), method, lowering.tables.stored, site.gain)
     return method.softmax(emitter, Value(x))
+
+
+def _times_row_factor(f: Fragment, y: str, result: Value) -> str:
+    return f.op("Mul", y, result.row_factor) if result.row_factor else y
 
 
 def _probabilities(lowering: Lowering, scores: Layout, axis: int, method: Method) -> str:

@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from onnx import TensorProto
+
 from onnxlut.analysis.sizes import Dims
 from onnxlut.model.fragment import Fragment
 
@@ -72,4 +74,5 @@ class Layout:
 
     @cached_property
     def _zeros_and_ones(self) -> str:
-        return self.f.op("Sign", self._shape)
+        """Not Sign, which tract lacks for shapes."""
+        return self.f.cast(self.f.op("Less", self.f.ints(0), self._shape), TensorProto.INT64)

@@ -10,7 +10,6 @@ from onnxlut.arithmetic.softmax.primitives import FLOAT_MAX
 from onnxlut.ops.softmax.graph.emitter import (
     DOUBLE,
     FLOAT,
-    FLOAT16_MAX,
     INT32,
     INT64,
     Emitter,
@@ -74,29 +73,27 @@ class Probabilities(Emitter):
         f, kind = self._f, self._sum_type
         lowest, highest = total.least // divisor, self._largest_quotient(self._limit, divisor)
         radix, digits = _digits(highest - lowest + 1)
-        # In float, the two factors of a threshold share its size so that each fits float16.
-        unit = self._sum_unit
-        if halvings and kind == FLOAT:
-            unit = unit_below_one(divisor)
-            while (highest + radix**digits) * divisor * unit > FLOAT16_MAX:
-                unit /= 2
-        top = lowest + radix**digits - 1
-        below_top = ""  # By how much the quotient is known to lie below `top`.
+        unit, powers = self._sum_unit, ""
+        if halvings:
+            # In float, the two factors of a threshold share its size so that each fits float16.
+            unit = unit_below_one(divisor) / 2 if kind == FLOAT else 1
+            doublings = replace(halvings, entries=1 << halvings.table, hint="powers_of_two")
+            powers = self._flat(doublings, kind, self._sum_unit / unit)
+        found = ""  # By how much the quotient is known to exceed `lowest`.
         for stride in (radix**power for power in reversed(range(digits))):
-            candidates = top + 1 - stride * np.arange(1, radix)[:, None]
+            candidates = lowest + stride * np.arange(1, radix)[:, None]
             least = self._table("least_sums", (candidates * divisor - divisor // 2) * unit, kind)
-            if below_top:
-                known = below_top if kind == self._address else f.cast(below_top, kind)
-                least = f.op("Sub", least, f.op("Mul", known, self._number(divisor * unit, kind)))
-            if halvings:
-                powers = replace(halvings, entries=1 << halvings.table, hint="powers_of_two")
-                least = f.op("Mul", least, self._flat(powers, kind, self._sum_unit / unit))
-            digit = self._unreached(total, least)
+            if found:
+                known = found if kind == self._address else f.cast(found, kind)
+                least = f.op("Add", least, f.op("Mul", known, self._number(divisor * unit, kind)))
+            if powers:
+                least = f.op("Mul", least, powers)
+            digit = f.op("Sub", self._number(radix - 1), self._unreached(total, least))
             digit = digit if self._address == FLOAT else f.cast(digit, INT32)
             if stride > 1:
                 digit = f.op("Mul", digit, self._number(stride, self._address))
-            below_top = f.op("Add", below_top, digit) if below_top else digit
-        return Value(self._as_int32(below_top, self._address), np.arange(top, lowest - 1, -1), per_row=True)
+            found = f.op("Add", found, digit) if found else digit
+        return Value(self._as_int32(found, self._address), lowest + np.arange(radix**digits), per_row=True)
 
     def _unreached(self, total: Value, thresholds: str) -> str:
         """How many of a column of thresholds lie above each sum, as a float."""
