@@ -42,11 +42,24 @@ static OrtStatus *create(void *state, const OrtKernelInfo *info, LutIsa isa) {
     return read_permutation(info, "y_perm", &self->perms[Y]);
 }
 
+/* This is an input so that a library from before it refuses the node. */
+static OrtStatus *read_few_queries(OrtKernelContext *context, size_t *few) {
+    LutTensor tensor;
+    LUT_TRY(lut_input(context, INPUTS, &tensor));
+    const int64_t given = tensor.count == 1 ? *(const int64_t *)tensor.data : -1;
+    if (tensor.present && (given < 0 || given > MOST_FEW_QUERIES))
+        return lut_error("few_queries needs one number, from 0 to %d", MOST_FEW_QUERIES);
+    *few = tensor.present ? (size_t)given : FEW_QUERIES;
+    return NULL;
+}
+
 static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     const Attention *self = state;
     LutTensor inputs[INPUTS];
     for (size_t which = 0; which < INPUTS; which++)
         LUT_TRY(lut_input(context, which, &inputs[which]));
+    size_t few = 0;
+    LUT_TRY(read_few_queries(context, &few));
     Shapes shapes;
     LUT_TRY(lut_attention_shapes(inputs, self->perms, &shapes));
 
@@ -67,6 +80,7 @@ static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     Problem problem;
     lut_attention_problem(&shapes, inputs, y, heads, &problem);
     problem.settings = &self->settings;
+    problem.few = problem.queries <= few;
     OrtStatus *status = lut_attention_run(&problem, self->kernel, context);
     free(heads);
     return status;
@@ -74,11 +88,11 @@ static OrtStatus *compute(const void *state, OrtKernelContext *context) {
 
 const LutOp lut_attention_op = {
     .name = "LutAttention",
-    .inputs = INPUTS,
+    .inputs = INPUTS + 1,
     .required_inputs = 3,
     .input_types = {ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT, ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT,
                     ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT, ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT,
-                    ONNX_TENSOR_ELEMENT_DATA_TYPE_BOOL},
+                    ONNX_TENSOR_ELEMENT_DATA_TYPE_BOOL, ONNX_TENSOR_ELEMENT_DATA_TYPE_INT64},
     .state_size = sizeof(Attention),
     .create = create,
     .compute = compute,

@@ -13,8 +13,9 @@ enum {
     TILE = 32,         /* queries that are scheduled, and skipped, together */
     WIDEST = 16,       /* lanes in the widest vector; buffers are padded to it */
     ROWS_AT_ONCE = 32, /* of V, in the float path; no fewer than WIDEST */
-    FEW_QUERIES = 8,   /* up to this many do not repay quantizing K and V */
-    MAX_HEAD_SIZE = 65536 /* keeps a dot product within int32 */
+    FEW_QUERIES = 8,   /* up to this many take the float path, unless the node says otherwise */
+    MOST_FEW_QUERIES = 16, /* more would repay quantizing K and V */
+    MAX_HEAD_SIZE = 65536  /* keeps a dot product within int32 */
 };
 
 /* Scores are kept in sixteenths of an octave: 16 / ln 2 to each unit of the model's. */
@@ -55,6 +56,7 @@ typedef struct {
     const Settings *settings;
     size_t queries, keys, depth, width; /* Lq, Lk, D, Dv */
     Strides q, k, v, bias, mask, y;
+    bool few;           /* whether the queries take the float path */
     size_t sink_stride; /* from query to query; 0 unless they are few */
     Band band;
     Widen *widen; /* for few queries only, whose K and V may be dense float16 */

@@ -62,7 +62,7 @@ static Scratch carve(const Job *job, Arena *arena) {
     const size_t keys = job->blocks * BLOCK;
     const unsigned shift = job->kernel->word_shift;
     Scratch s = {0};
-    if (p->queries <= FEW_QUERIES) {
+    if (p->few) {
         s.columns = take(arena, p->queries, depth);
         s.sums = take(arena, p->queries, width);
         s.scores = take(arena, keys, p->queries * sizeof(float));
@@ -200,8 +200,7 @@ OrtStatus *lut_attention_run(const Problem *p, const AttentionKernel *kernel,
                .blocks = PIECES(p->keys, BLOCK)};
     const size_t tile_work = bounded_product(p->keys, TILE * (p->depth + p->width));
     /* A float row waits on memory, and takes about half as long as a tile. */
-    if (p->queries <= FEW_QUERIES)
-        return spread(&job, context, work_on_rows, p->head_count, tile_work / 2);
+    if (p->few) return spread(&job, context, work_on_rows, p->head_count, tile_work / 2);
 
     job.view_tiles = rows_are_masked_alike(p) ? 1 : job.tiles;
     const size_t sights = p->view_count * job.view_tiles;

@@ -82,6 +82,7 @@ static Problem problem_of(const Step *step, const Sequence *sequence, const Oper
                  .v = {size, 1},
                  .bias = {step->bias_row, step->bias ? 1 : 0},
                  .y = {a->heads * size, 1},
+                 .few = step->queries <= FEW_QUERIES,
                  .band = {a->causal, sequence->first_query - sequence->first_seen, a->window},
                  .widen = operands->halves ? a->widen : NULL};
     if (step->queries > 1) return p;

@@ -53,7 +53,7 @@ static OrtStatus *create(void *state, const OrtKernelInfo *info, LutIsa isa) {
     LUT_TRY(lut_read_float(info, "fill", &self->settings.fill));
     LUT_TRY(read_geometry(info, &self->geometry));
     const size_t group = lut_quotient(self->geometry.heads[Q].count, self->geometry.heads[K].count);
-    self->stack = least(group, FEW_QUERIES);
+    self->stack = least(group, MOST_FEW_QUERIES);
     while (lut_remainder(group, self->stack))
         self->stack--;
     return NULL;
@@ -113,6 +113,7 @@ static OrtStatus *attend(const SelfAttention *self, const Tokens *t, LutTensor *
     Problem problem;
     lut_attention_problem(&shapes, in, t->arranged[Q], list, &problem);
     problem.settings = &self->settings;
+    problem.few = problem.queries <= MOST_FEW_QUERIES;
     OrtStatus *status = lut_attention_run(&problem, self->kernel, context);
     free(list);
     return status;

@@ -21,7 +21,10 @@ BLOCK = 64
 """Keys that share a shift of their weights and the scales of their values."""
 
 FEW_QUERIES = 8
-"""Up to this many queries do not repay quantizing K and V."""
+"""Up to this many queries take the float path, unless the node says otherwise."""
+
+MOST_FEW_QUERIES = 16
+"""More queries would repay quantizing K and V."""
 
 _F = np.float32
 _STEP = _F(16 / math.log(2))
@@ -59,6 +62,7 @@ def attention(
     block: int = BLOCK,
     cap: float = 0.0,
     sinks: ArrayLike | None = None,
+    few_queries: int = FEW_QUERIES,
 ) -> Floats:
     """`softmax(where(mask, scale * q @ k + bias, fill)) @ v` in the op's arithmetic.
 
@@ -89,7 +93,7 @@ def attention(
             for h in np.ndindex(*heads):
                 sink = None if sinks is None else _as_score(np.broadcast_to(np.asarray(sinks, _F), heads)[h])
                 logits = _Logits(_F(scale) * _STEP, _F(cap) * _STEP, sink)
-                y[h] = _head(q[h], k[h], v[h], level[h], keep[h], logits, block)
+                y[h] = _head(q[h], k[h], v[h], level[h], keep[h], logits, block, queries <= few_queries)
     return y
 
 
@@ -100,11 +104,13 @@ def _ungroup(x: Floats, q: Floats) -> Floats:
     return x
 
 
-def _head(q: Floats, k: Floats, v: Floats, level: Floats, keep: Flags, logits: _Logits, block: int) -> Floats:
+def _head(
+    q: Floats, k: Floats, v: Floats, level: Floats, keep: Flags, logits: _Logits, block: int, few: bool
+) -> Floats:
     top = level.max(1, keepdims=True)
     visible = level >= np.maximum(top - _HIDING_GAP, -_LARGEST)
     offset = _as_score(level)
-    if len(q) <= FEW_QUERIES:
+    if few:
         scores = _capped(_limit(_ordered_sum(q[:, None] * k) * logits.gain, _LEVEL_LIMIT), logits.cap)
         scores = np.where(visible, np.where(keep, scores, _F(0)) + offset, _F(-np.inf))
         return _float_rows(scores, v, logits.sink)

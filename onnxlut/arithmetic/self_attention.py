@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from onnxlut.arithmetic.attention import Floats, attention
+from onnxlut.arithmetic.attention import MOST_FEW_QUERIES, Floats, attention
 
 
 def partners(pairs: int, interleaved: bool) -> NDArray[np.int64]:
@@ -51,7 +51,9 @@ class SelfAttention:
         if "past_key" in inputs and inputs["past_key"].shape[2]:
             k, v = np.concatenate([inputs["past_key"], k], 2), np.concatenate([inputs["past_value"], v], 2)
         masks = inputs.get("bias"), inputs.get("mask")
-        y = attention(q, k.swapaxes(2, 3), v, *masks, scale=self.scale, fill=self.fill)
+        y = attention(
+            q, k.swapaxes(2, 3), v, *masks, scale=self.scale, fill=self.fill, few_queries=MOST_FEW_QUERIES
+        )
         return y.swapaxes(1, 2).reshape(len(q), q.shape[2], self.num_heads * self.head_size), k, v
 
     def _heads(self, x: Floats, count: int, start: int, stride: int) -> Floats:

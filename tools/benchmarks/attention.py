@@ -24,7 +24,7 @@ import onnxruntime as ort
 from numpy.typing import NDArray
 
 import onnxlut
-from onnxlut.arithmetic.attention import FEW_QUERIES
+from onnxlut.arithmetic.attention import MOST_FEW_QUERIES
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.runtime.sessions import load_failure
 from tools.common.timing import Call, peak_rates, processor, race
@@ -116,7 +116,9 @@ def _body(shape: Shape, contender: str) -> str:
         exp_table, sum_table = (table.entries.tolist() for table in make_method().tables)
         attributes = f"scale = {scale}, fill = 0.0, exp_table = {exp_table}, sum_table = {sum_table}"
         attributes += "".join(f", {name}_perm = {perm}" for name, perm in perms.items())
-        return f"y = ai.onnxlut.LutAttention<{attributes}>(q, k, v{', bias' if shape.bias else ''})"
+        bias = "bias" if shape.bias else '""'
+        return f"""few = Constant<value = int64 {{{MOST_FEW_QUERIES}}}>()
+            y = ai.onnxlut.LutAttention<{attributes}>(q, k, v, {bias}, "", few)"""
 
     # The bare graph has no scale, which would keep ONNX Runtime from its fast path for one query.
     turn = {name: f"Transpose<perm = {perms[name]}>" if name in perms else "Identity" for name in "qkvy"}
@@ -199,7 +201,7 @@ def speed(shapes: tuple[str, ...], threads: int, chosen: tuple[str, ...], rounds
         times = race(contenders, rounds)
         cells = [text, *(f"{times[peer] * 1e6:,.0f}" for peer in PEERS)]
         for kernel in kernels:
-            all_integer = kernel in peaks and shape.queries > FEW_QUERIES and shape.bias != "causal"
+            all_integer = kernel in peaks and shape.queries > MOST_FEW_QUERIES and shape.bias != "causal"
             share = f"{shape.products / times[kernel] / peaks[kernel] / threads:.0%}" if all_integer else ""
             best_peer = min(times[peer] for peer in PEERS)
             cells += [f"{times[kernel] * 1e6:,.0f}", f"{best_peer / times[kernel]:.2f}", share]

@@ -50,6 +50,13 @@ enum {
 #define PREFETCH(address) ((void)(address))
 #endif
 
+/* GCC would load a vector again for each of its uses, and loads are what a loop is short of. */
+#if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__)
+#define KEEP_IN_REGISTER(x) __asm__("" : "+v"(x))
+#else
+#define KEEP_IN_REGISTER(x) ((void)(x))
+#endif
+
 /* clang-format off */
 #include "attention/generic/arithmetic.h"
 #include "attention/generic/memory.h"

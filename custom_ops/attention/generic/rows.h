@@ -3,7 +3,10 @@
  * Whatever the vector width, a dot product is WIDEST interleaved running sums folded in halves, and
  * an output channel is summed in the order of the keys. */
 
-enum { PARTS = WIDEST / LANES, ROW_VECTORS = LANES < 16 ? 8 : 4 };
+enum { PARTS = WIDEST / LANES, ROW_VECTORS = LANES < 16 ? 8 : 4, PAIR_VECTORS = 4 };
+
+#define EACH_OF_PAIR(j, i)                                                                         \
+    UNROLLED for (size_t j = 0; j < 2; j++) UNROLLED for (size_t i = 0; i < PAIR_VECTORS; i++)
 
 /* Up to ROWS_AT_ONCE rows of float16 K or V, as floats that stay in the nearest cache. */
 INLINE const float *widened(const Problem *p, const uint16_t *rows, size_t stride, size_t first,
@@ -51,13 +54,54 @@ INLINE Floats dot_along_channels(const float *q, const float *k, size_t stride, 
         UNROLLED for (size_t key = 0; key < AT_ONCE; key++) by_key[first + key] =
             fold(sums[key], PARTS);
     }
-    /* Memory is the limit, and would stand idle during the shuffles. */
-    if (keys >= 2 * LANES && depth >= 4 * WIDEST) {
-        UNROLLED for (size_t line = 0; line < (LANES + 1) / 2; line++) {
-            PREFETCH(k + (LANES + line / 4) * stride + line % 4 * WIDEST);
+    return sum_each(by_key);
+}
+
+/* The same for LANES keys of a depth that is known when compiling, with no loop left. */
+INLINE Floats dot_unrolled(const float *q, const float *k, size_t stride, size_t depth,
+                           size_t ahead) {
+    Floats by_key[LANES];
+    if (ahead) {
+        UNROLLED for (size_t key = 0; key < LANES; key++) PREFETCH(k + key * stride + ahead);
+    }
+    UNROLLED for (size_t key = 0; key < LANES; key++, k += stride) {
+        Floats sums[PARTS];
+        UNROLLED for (size_t c = 0; c < depth; c += LANES) {
+            const Floats product = mul(load(q + c), load(k + c));
+            sums[c / LANES % PARTS] = c < WIDEST ? product : add(sums[c / LANES % PARTS], product);
         }
+        by_key[key] = fold(sums, PARTS);
     }
     return sum_each(by_key);
+}
+
+/* One query's products with up to ROWS_AT_ONCE keys. */
+FUNCTION void dot_rows(const float *restrict q, const float *restrict k, size_t stride, size_t keys,
+                       size_t depth, size_t ahead, float *restrict products) {
+    size_t key = 0;
+    for (; LANES > 1 && depth == 64 && key + LANES <= keys; key += LANES)
+        store(products + key, dot_unrolled(q, k + key * stride, stride, 64, ahead));
+    for (; LANES > 1 && depth == 32 && key + LANES <= keys; key += LANES)
+        store(products + key, dot_unrolled(q, k + key * stride, stride, 32, ahead));
+    for (; key < keys; key += LANES)
+        store(products + key, dot_along_channels(q, k + key * stride, stride, keys - key, depth));
+}
+
+/* How far from a row the same row of the next ROWS_AT_ONCE lies. While the queries take turns, each
+ * prefetches other channels of it, or memory would stand idle for all but the first. Very few
+ * queries leave it no pause, and the processor's own guesses are then better. */
+INLINE size_t distance_ahead(const Problem *p, size_t key, size_t stride, size_t channel,
+                             size_t channels) {
+    const bool there =
+        p->queries >= 4 && !p->widen && key + 2 * ROWS_AT_ONCE <= p->keys && channel < channels;
+    return there ? ROWS_AT_ONCE * stride + channel : 0;
+}
+
+INLINE bool all_hidden(const Problem *p, Row row, size_t first, size_t keys, float floor) {
+    for (size_t key = first; key < first + keys; key += LANES)
+        if (lane_bits(below(levels(p, row, key).level, splat(floor))) != low_bits(LANES))
+            return false;
+    return true;
 }
 
 /* q . k for every key where channels are not adjacent, reading K in runs long enough to stream. */
@@ -92,30 +136,34 @@ FUNCTION void dot_along_keys(const Problem *p, const float *q, const float *k, f
 FUNCTION void multiply_rows(const Problem *p, const Head *head, const float *floors,
                             const Scratch *s) {
     const size_t depth = PADDED(p->depth, WIDEST), keys = PADDED(p->keys, WIDEST);
-    for (size_t query = 0; query < p->queries; query++) {
+    const bool in_place = p->q.column == 1 && p->k.column == 1 && p->depth == depth;
+    const float *queries = in_place ? head->q : s->columns;
+    const size_t stride = in_place ? p->q.row : depth;
+    for (size_t query = 0; query < p->queries && !in_place; query++) {
         const float *from = head->q + query * p->q.row;
         float *q = s->columns + query * depth;
         for (size_t c = 0; c < p->depth; c += LANES)
             store(q + c, read_lanes(from + c * p->q.column, p->q.column, p->depth - c));
         if (p->k.column != 1) dot_along_keys(p, q, head->k, s->scores + query * keys);
     }
-    for (size_t key = 0; key < p->keys && p->k.column == 1; key += LANES) {
-        const size_t left = p->widen ? least(p->keys - key, LANES) : p->keys - key;
+    for (size_t key = 0; key < p->keys && p->k.column == 1; key += ROWS_AT_ONCE) {
+        const size_t rows = least(ROWS_AT_ONCE, p->keys - key);
         const float *k =
-            p->widen ? widened(p, head->half_k, p->k.row, key, left, s) : head->k + key * p->k.row;
+            p->widen ? widened(p, head->half_k, p->k.row, key, rows, s) : head->k + key * p->k.row;
         for (size_t query = 0; query < p->queries; query++) {
-            const bool hidden = floors[query] > -INFINITY &&
-                                lane_bits(below(levels(p, row_of(p, head, query), key).level,
-                                                splat(floors[query]))) == low_bits(LANES);
-            const float *q = s->columns + query * depth;
-            store(s->scores + query * keys + key,
-                  hidden ? zero() : dot_along_channels(q, k, p->k.row, left, p->depth));
+            float *products = s->scores + query * keys + key;
+            if (floors[query] > -INFINITY &&
+                all_hidden(p, row_of(p, head, query), key, rows, floors[query]))
+                memset(products, 0, PADDED(rows, LANES) * sizeof *products);
+            else
+                dot_rows(queries + query * stride, k, p->k.row, rows, p->depth,
+                         distance_ahead(p, key, p->k.row, query * WIDEST, p->depth), products);
         }
     }
 }
 
 /* Turns a row of products into scores, padded with -inf, and gives the highest in some lane. */
-FUNCTION Floats score_row(const Problem *p, Row row, float floor, float *scores) {
+INLINE Floats score_row(const Problem *p, Row row, float floor, float *scores) {
     const Floats gain = splat(p->settings->gain),
                  lowest = splat(floor > -FLT_MAX ? floor : -FLT_MAX);
     const float cap = p->settings->cap;
@@ -134,21 +182,59 @@ FUNCTION Floats score_row(const Problem *p, Row row, float floor, float *scores)
     return top;
 }
 
-/* Turns scores into weights, and returns their sum with the sink's. */
-FUNCTION float weigh_row(const Problem *p, Floats top, const float *sink, float *scores) {
+/* The same for a row with no mask, cap or padding. */
+INLINE Floats scale_row(Floats gain, size_t keys, float *scores) {
+    Floats top = splat(-SCORE_LIMIT);
+    for (size_t key = 0; key < keys; key += LANES) {
+        const Floats score = limit(mul(load(scores + key), gain), LEVEL_LIMIT);
+        store(scores + key, score);
+        top = greater(top, score);
+    }
+    return top;
+}
+
+/* Turns scores into weights. Their sum is that of the lanes of the result. */
+INLINE Floats weigh_row(size_t keys, Table table, Floats peak, float *scores) {
+    Floats sums[PARTS];
+    UNROLLED for (size_t i = 0; i < PARTS; i++) sums[i] = zero();
+    for (size_t key = 0; key < keys; key += WIDEST) {
+        UNROLLED for (size_t i = 0; i < PARTS; i++) {
+            const Floats weight = decay(table, sub(peak, load(scores + key + i * LANES)));
+            store(scores + key + i * LANES, weight);
+            sums[i] = add(sums[i], weight);
+        }
+    }
+    return fold(sums, PARTS);
+}
+
+/* From products to weights, for up to LANES queries from `first` on. Gives their normalisers. */
+FUNCTION Floats weigh_rows(const Problem *p, const Head *head, size_t first, const float *floors,
+                           const Scratch *s) {
+    const size_t keys = PADDED(p->keys, WIDEST), count = least(LANES, p->queries - first);
     const Table table = make_table(p->settings->mantissa);
-    const Floats sunk = sink ? as_score(splat(*sink)) : splat(-INFINITY);
-    const Floats peak = round_even(splat(largest_lane(greater(top, sunk))));
-    float sums[WIDEST] = {0};
-    for (size_t key = 0; key < PADDED(p->keys, WIDEST); key += LANES) {
-        const Floats weight = decay(table, sub(peak, load(scores + key)));
-        store(scores + key, weight);
-        store(sums + key % WIDEST, add(load(sums + key % WIDEST), weight));
+    Floats rows[LANES];
+    float sinks[LANES] = {0}, peaks[LANES];
+    UNROLLED for (size_t i = 0; i < LANES; i++) rows[i] = zero();
+    const bool plain = !head->bias && !head->mask && !p->band.causal && keys == p->keys &&
+                       !(p->settings->cap > 0.0f);
+    for (size_t i = 0, query = first; i < count; i++, query++) {
+        float *scores = s->scores + query * keys;
+        rows[i] = plain ? scale_row(splat(p->settings->gain), keys, scores)
+                        : score_row(p, row_of(p, head, query), floors[query], scores);
     }
-    UNROLLED for (size_t half = WIDEST / 2; half > 0; half >>= 1) {
-        UNROLLED for (size_t i = 0; i < half; i++) sums[i] += sums[i + half];
-    }
-    return sink ? sums[0] + largest_lane(decay(table, sub(peak, sunk))) : sums[0];
+    for (size_t i = 0; head->sink && i < count; i++)
+        sinks[i] = head->sink[(first + i) * p->sink_stride];
+    const Floats sunk = head->sink ? as_score(load(sinks)) : splat(-INFINITY);
+    Floats peak = sunk;
+    turn((float *)rows, LANES, (float *)rows, LANES);
+    UNROLLED for (size_t i = 0; i < LANES; i++) peak = greater(peak, rows[i]);
+    peak = round_even(peak);
+    store(peaks, peak);
+    for (size_t i = 0; i < LANES; i++)
+        rows[i] = i < count
+                      ? weigh_row(keys, table, splat(peaks[i]), s->scores + (first + i) * keys)
+                      : zero();
+    return normaliser(p->settings, add(sum_each(rows), decay(table, sub(peak, sunk))));
 }
 
 /* Adds weighted rows to `vectors` vectors of totals. A row that weighs nothing is left out. */
@@ -183,37 +269,107 @@ FUNCTION void add_rows(const Problem *p, const float *v, const float *weights, s
     }
 }
 
+/* Some rows of V, from key `first` on. The totals start with the first such run, and the last one
+ * writes them out. */
+typedef struct {
+    const float *v;
+    size_t first, rows;
+    bool last;
+    const float *inverses;
+} Run;
+
+FUNCTION void mix_one(const Problem *p, const Head *head, const Run *run, size_t query,
+                      const Scratch *s) {
+    const size_t width = PADDED(p->width, WIDEST);
+    float *totals = s->sums + query * width;
+    if (!run->first) memset(totals, 0, width * sizeof *totals);
+    add_rows(p, run->v, s->scores + query * PADDED(p->keys, WIDEST) + run->first, run->rows,
+             totals);
+    for (size_t c = 0; run->last && c < p->width; c += LANES)
+        write_lanes(head->y + query * p->y.row + c * p->y.column, p->y.column,
+                    mul(load(totals + c), splat(run->inverses[query])), p->width - c);
+}
+
+/* Two queries share each load, where neither has a row to leave out. */
+INLINE void mix_two(const Problem *p, const Head *head, const Run *run, size_t query,
+                    const Scratch *s) {
+    const size_t keys = PADDED(p->keys, WIDEST), width = PADDED(p->width, WIDEST),
+                 stride = p->v.row;
+    const size_t ahead =
+        distance_ahead(p, run->first, stride, query / 2 * WIDEST, PAIR_VECTORS * LANES);
+    const float *weights = s->scores + query * keys + run->first;
+    float *totals = s->sums + query * width, *y = head->y + query * p->y.row;
+    for (size_t c = 0; c < p->width; c += PAIR_VECTORS * LANES) {
+        Floats sums[2][PAIR_VECTORS];
+        EACH_OF_PAIR(j, i) sums[j][i] = zero();
+        if (run->first) {
+            EACH_OF_PAIR(j, i) sums[j][i] = load(totals + j * width + c + i * LANES);
+        }
+        for (size_t key = 0; key < run->rows; key++) {
+            const float *row = run->v + key * stride + c;
+            PREFETCH(row + ahead);
+            UNROLLED for (size_t i = 0; i < PAIR_VECTORS; i++) {
+                Floats x = load(row + i * LANES);
+                KEEP_IN_REGISTER(x);
+                sums[0][i] = add(sums[0][i], mul(splat(weights[key]), x));
+                sums[1][i] = add(sums[1][i], mul(splat(weights[keys + key]), x));
+            }
+        }
+        if (run->last) {
+            const Floats inverses[] = {splat(run->inverses[query]),
+                                       splat(run->inverses[query + 1])};
+            float *const rows[] = {y + c, y + p->y.row + c};
+            EACH_OF_PAIR(j, i) store(rows[j] + i * LANES, mul(sums[j][i], inverses[j]));
+        } else {
+            EACH_OF_PAIR(j, i) store(totals + j * width + c + i * LANES, sums[j][i]);
+        }
+    }
+}
+
+INLINE bool all_weigh(const float *weights, size_t keys) {
+    uint64_t weighing = 0;
+    for (size_t key = 0; key < keys; key += LANES)
+        weighing |= (uint64_t)lane_bits(below(zero(), load(weights + key))) << key;
+    return weighing == low_bits(keys);
+}
+
+/* The queries take turns at a few rows of V, which stay in the nearest cache meanwhile. */
+FUNCTION void mix_rows(const Problem *p, const Head *head, const float *inverses,
+                       const Scratch *s) {
+    const size_t keys = PADDED(p->keys, WIDEST);
+    const bool pairs =
+        p->v.column == 1 && p->y.column == 1 && p->width % (PAIR_VECTORS * LANES) == 0;
+    for (size_t key = 0; key < p->keys; key += ROWS_AT_ONCE) {
+        const size_t rows = least(ROWS_AT_ONCE, p->keys - key);
+        const float *v =
+            p->widen ? widened(p, head->half_v, p->v.row, key, rows, s) : head->v + key * p->v.row;
+        const Run run = {v, key, rows, key + rows == p->keys, inverses};
+        for (size_t query = 0; query < p->queries; query++) {
+            const float *weights = s->scores + query * keys + key;
+            if (pairs && query + 1 < p->queries && all_weigh(weights, rows) &&
+                all_weigh(weights + keys, rows))
+                mix_two(p, head, &run, query++, s);
+            else
+                mix_one(p, head, &run, query, s);
+        }
+    }
+}
+
 FUNCTION void attend_few(const Problem *p, const Head *head, const Scratch *s) {
-    const size_t keys = PADDED(p->keys, WIDEST), width = PADDED(p->width, WIDEST);
-    float floors[FEW_QUERIES] = {0}; /* -inf where nothing is hidden */
+    float floors[MOST_FEW_QUERIES] = {0}; /* -inf where nothing is hidden */
+    const bool alike = rows_are_masked_alike(p);
     for (size_t query = 0; query < p->queries; query++) {
+        if (query && alike) {
+            floors[query] = floors[0];
+            continue;
+        }
         const Range range = range_of_levels(p, head, query);
         const float floor = floor_under(range.highest);
         floors[query] = range.lowest < floor ? floor : -INFINITY;
     }
     multiply_rows(p, head, floors, s);
-    float inverses[WIDEST] = {0};
-    for (size_t query = 0; query < p->queries; query++) {
-        float *scores = s->scores + query * keys;
-        const Floats top = score_row(p, row_of(p, head, query), floors[query], scores);
-        const float *sink = head->sink ? head->sink + query * p->sink_stride : NULL;
-        inverses[query] = weigh_row(p, top, sink, scores);
-    }
+    float inverses[PADDED(MOST_FEW_QUERIES, WIDEST)];
     for (size_t query = 0; query < p->queries; query += LANES)
-        store(inverses + query, normaliser(p->settings, load(inverses + query)));
-
-    /* The queries take turns at a few rows of V, which stay in the nearest cache meanwhile. */
-    memset(s->sums, 0, p->queries * width * sizeof *s->sums);
-    for (size_t key = 0; key < p->keys; key += ROWS_AT_ONCE) {
-        const size_t rows = least(ROWS_AT_ONCE, p->keys - key);
-        const float *v =
-            p->widen ? widened(p, head->half_v, p->v.row, key, rows, s) : head->v + key * p->v.row;
-        for (size_t query = 0; query < p->queries; query++)
-            add_rows(p, v, s->scores + query * keys + key, rows, s->sums + query * width);
-    }
-    for (size_t query = 0; query < p->queries; query++)
-        for (size_t c = 0; c < p->width; c += LANES)
-            write_lanes(head->y + query * p->y.row + c * p->y.column, p->y.column,
-                        mul(load(s->sums + query * width + c), splat(inverses[query])),
-                        p->width - c);
+        store(inverses + query, weigh_rows(p, head, query, floors, s));
+    mix_rows(p, head, inverses, s);
 }

@@ -6,6 +6,7 @@ from typing import Any
 from onnx import TensorProto
 
 from onnxlut.analysis.fact import value_info
+from onnxlut.arithmetic.attention import MOST_FEW_QUERIES
 from onnxlut.arithmetic.softmax import Method
 from onnxlut.model.fragment import END, Fragment
 from onnxlut.model.protos import OUR_DOMAIN, attribute
@@ -40,8 +41,10 @@ def lower(lowering: Lowering, site: Site, block: Block, method: Method) -> None:
     perms |= {} if frames.regrouped else {"y_perm": block.y_perm}
     attributes: dict[str, Any] = {name: list(perm) for name, perm in perms.items() if perm}
     attributes |= {"scale": float(scores.scale), "fill": float(scores.fill), **table_attributes(method)}
-    masks = [scores.bias, scores.mask] if scores.mask else [scores.bias] if scores.bias else []
-    y = f.op("LutAttention", scores.q.name, k.name, v.name, *masks, domain=OUR_DOMAIN, **attributes)
+    inputs = [scores.q.name, k.name, v.name, scores.bias, scores.mask, _few_queries(f, k, v)]
+    while not inputs[-1]:
+        inputs.pop()
+    y = f.op("LutAttention", *inputs, domain=OUR_DOMAIN, **attributes)
     if frames.regrouped:
         y = _with_leading(f, y, frames.shapes[-1])
         y = f.transpose(y, *block.y_perm) if block.y_perm else y
@@ -61,6 +64,12 @@ def lower(lowering: Lowering, site: Site, block: Block, method: Method) -> None:
             block.scope, consumer, f.finish({consumer.output[0]: shape}), lowering.mark(site, ("Shape",))
         )
     note_rounding(lowering, block)
+
+
+def _few_queries(f: Fragment, k: Operand, v: Operand) -> str:
+    """The float path is fast for more queries than by default, if a key's channels lie side by side."""
+    adjacent = k.perm and k.perm[-2] == len(k.perm) - 1 and (not v.perm or v.perm[-1] == len(v.perm) - 1)
+    return f.constant(MOST_FEW_QUERIES, TensorProto.INT64, "few_queries") if adjacent else ""
 
 
 def scores_of(f: Fragment, block: Block) -> Scores:

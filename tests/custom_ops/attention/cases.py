@@ -80,6 +80,7 @@ def random_case(seed):
         case.perms = {name: rng.permutation(rank).tolist() for name, rank in ranks.items()}
     elif rng.random() < 0.7:
         case.perms = {"k": [*range(case.k.ndim - 2), case.k.ndim - 1, case.k.ndim - 2]}
+    case.few_queries = (None, None, 16, 0)[seed % 4]
     return case
 
 
@@ -114,4 +115,20 @@ def named_cases():
             cases[f"bias{fill:.0e}"] = replace(base, bias=as_bias(left_padded, fill), perms=HEADS_LAST)
             cases[f"mask{fill:.0e}"] = replace(base, mask=left_padded, fill=fill)
         yield from ((f"{name}-{queries}", case) for name, case in cases.items())
+    for queries, keys, size in (
+        (2, 100, 64),
+        (9, 130, 64),
+        (15, 15, 32),
+        (16, 16, 64),
+        (16, 96, 128),
+        (17, 16, 64),
+    ):
+        few = normal(queries, keys, size, size, heads=(1, 2), perms=HEADS_LAST, few_queries=16)
+        yield f"few-{queries}-{keys}", few
+        # A hidden key's value must not reach the result, though other keys of its run are seen.
+        v = np.where(np.arange(keys)[:, None] == 3, np.float32(np.nan), few.v)
+        yield (
+            f"few-masked-{queries}-{keys}",
+            replace(few, v=v, mask=causal(queries, keys) & (np.arange(keys) != 3)),
+        )
     yield "no_queries", normal(0, 9)

@@ -10,7 +10,11 @@ from onnxlut.arithmetic.attention import attention
 from onnxlut.arithmetic.softmax import make_method
 from onnxlut.runtime.sessions import quiet_options
 
-INPUTS = ("q", "k", "v", "bias", "mask")
+INPUTS = ("q", "k", "v", "bias", "mask", "few_queries")
+TYPES = dict.fromkeys(INPUTS, TensorProto.FLOAT) | {
+    "mask": TensorProto.BOOL,
+    "few_queries": TensorProto.INT64,
+}
 
 
 @dataclass
@@ -25,6 +29,7 @@ class Case:
     scale: float = 0.25
     fill: float = -np.inf
     perms: dict = field(default_factory=dict)
+    few_queries: int | None = None
 
     def feeds(self):
         """The inputs as stored, before the op's permutations."""
@@ -33,7 +38,8 @@ class Case:
             if name != "y":
                 given[name] = given[name].transpose(np.argsort(perm))
         return {
-            name: np.array(x, bool if name == "mask" else np.float32, order="C") for name, x in given.items()
+            name: np.array(x, helper.tensor_dtype_to_np_dtype(TYPES[name]), order="C")
+            for name, x in given.items()
         }
 
     def model(self, **overrides):
@@ -45,13 +51,7 @@ class Case:
         while not names[-1]:
             names.pop()
         node = helper.make_node("LutAttention", names, ["y"], domain="ai.onnxlut", **attributes)
-        inputs = [
-            helper.make_tensor_value_info(
-                name, TensorProto.BOOL if name == "mask" else TensorProto.FLOAT, None
-            )
-            for name in names
-            if name
-        ]
+        inputs = [helper.make_tensor_value_info(name, TYPES[name], None) for name in names if name]
         output = helper.make_tensor_value_info("y", TensorProto.FLOAT, None)
         graph = helper.make_graph([node], "attention", inputs, [output])
         opsets = [helper.make_opsetid("", 17), helper.make_opsetid("ai.onnxlut", 1)]
@@ -62,7 +62,9 @@ class Case:
         return session.run(None, self.feeds())[0]
 
     def expected(self):
-        y = attention(self.q, self.k, self.v, self.bias, self.mask, scale=self.scale, fill=self.fill)
+        settings = {"scale": self.scale, "fill": self.fill}
+        settings |= {} if self.few_queries is None else {"few_queries": self.few_queries}
+        y = attention(self.q, self.k, self.v, self.bias, self.mask, **settings)
         return y.transpose(self.perms.get("y", range(y.ndim)))
 
     def exact(self):

@@ -73,3 +73,9 @@ def test_huge_empty_tensors_take_no_time():
 def test_the_numpy_model_names_shapes_that_do_not_multiply():
     with pytest.raises(InputError, match=r"\(2, 3\), \(4, 5\)"):
         attention(np.ones((2, 3)), np.ones((4, 5)), np.ones((5, 6)))
+
+
+@pytest.mark.parametrize("few", [-1, 17, [8, 8], []])
+def test_a_wrong_number_of_few_queries_fails_the_run(few):
+    with pytest.raises(Exception, match="few_queries needs one number"):
+        normal(3, 3, few_queries=few).run()

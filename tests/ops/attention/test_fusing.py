@@ -118,6 +118,12 @@ def test_one_attention_feeding_the_next():
     assert sqnr(run(model(text), FEED)[0], run(result.model, FEED)[0]) > 28
 
 
+@pytest.mark.parametrize(("form", "adjacent"), [("transposes", True), ("scale after", False)])
+def test_more_queries_take_the_float_path_where_the_channels_of_a_key_are_adjacent(form, adjacent):
+    graph = rewritten(model(FUSED[form]), backend="fused").model.graph
+    assert len(graph.node[-1].input) == (6 if adjacent else 3)
+
+
 def test_other_methods_are_refused():
     with pytest.raises(onnxlut.InputError, match="use --backend op"):
         onnxlut.rewrite(model(FUSED["where"]), backend="fused", method="rexp")
