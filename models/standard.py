@@ -9,6 +9,14 @@ def classifier(checkpoint: str, output: Path) -> None:
     _export(checkpoint, output, "text-classification")
 
 
+def image_classifier(checkpoint: str, output: Path) -> None:
+    _export(checkpoint, output, "image-classification")
+
+
+def ctc_recognizer(checkpoint: str, output: Path) -> None:
+    _export(checkpoint, output, "automatic-speech-recognition")
+
+
 def encoder(checkpoint: str, output: Path) -> None:
     _export(checkpoint, output, "feature-extraction")
 

@@ -52,7 +52,7 @@ def test_a_default_rewrite_passes(backend):
     [
         ({"sharpness": 0.12}, {"method": "rexp", "overflow": "paper"}, "table range", "--overflow shift"),
         ({"sharpness": 0.4}, {"method": "lut2d", "bits": 2}, "table precision", "--method exp2"),
-        ({"outlier": "head"}, {}, "quantization", "onnxlut tune"),
+        ({"outlier": "head"}, {"scale_rows": False, "reduce_range": True}, "quantization", "onnxlut tune"),
     ],
 )
 def test_failures_are_blamed_on_their_cause(model, options, cause, advice):
