@@ -9,10 +9,14 @@
 
 enum { MR = 6, VECTORS = 2, ROW_VECTORS = 8 };
 
+/* For a sum and weights that are in memory, which the compiler can make operands of. */
+#define dot_stored(sum, codes, weights)                                                            \
+    iadd(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(codes, weights), _mm256_set1_epi16(1)))
+
 /* The sums, the weights, the codes and a product fill the registers, so the ones stay in memory. */
+#if defined(__GNUC__) || defined(__clang__)
 LUT_INLINE TARGET Ints dot_bytes(Ints sum, Ints codes, Ints weights) {
     static const _Alignas(32) int16_t ones[16] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
-#if defined(__GNUC__) || defined(__clang__)
     Ints pairs;
     __asm__("vpmaddubsw %3, %2, %1\n\t"
             "vpmaddwd %4, %1, %1\n\t"
@@ -20,10 +24,10 @@ LUT_INLINE TARGET Ints dot_bytes(Ints sum, Ints codes, Ints weights) {
             : "+x"(sum), "=&x"(pairs)
             : "x"(codes), "x"(weights), "m"(ones));
     return sum;
-#else
-    return dot_pairs(sum, _mm256_maddubs_epi16(codes, weights), iload(ones));
-#endif
 }
+#else
+#define dot_bytes dot_stored
+#endif
 
 #define store_codes store_bytes
 #include "linear/words.h"

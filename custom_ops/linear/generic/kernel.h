@@ -10,7 +10,7 @@
  *   PAIRED                 defined if two rows share their sums and codes; see kernel_neon_i8mm.c
  *   store_codes(to, levels, zero)         stores four vectors of levels, plus their zero
  *   add_step(sums, rows, vectors, codes, weights)    adds STEP products to each sum
- *   STREAMED               defined if add_word does KR of those products; see streams.h
+ *   dot_stored(sum, codes, weights)       optional: a word's products, for streams.h
  *   WHOLE_TILE             defined if add_steps does all the steps of MR rows; see neon_tile.h
  *
  * Beside the primitives that attention's kernel.h lists, it takes these from vectors/:
@@ -34,10 +34,8 @@
 #define EACH_VECTOR(v) UNROLLED for (size_t v = 0; v < vectors; v++)
 #if defined(__GNUC__) || defined(__clang__)
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
-#define PREFETCH_NEAREST(address) __builtin_prefetch((const void *)(address), 0, 3)
 #else
 #define PREFETCH(address) ((void)(address))
-#define PREFETCH_NEAREST PREFETCH
 #endif
 
 enum { QUAD = 4 * LANES, CACHE_LINE = 64, BYTE_CODES = sizeof(Code) == 1 };
@@ -52,7 +50,7 @@ INLINE Code *codes_of(const Rows *rows, size_t block, size_t row) {
 #include "linear/generic/norm.h"
 #include "linear/generic/epilogue.h"
 #include "linear/generic/tiles.h"
-#ifdef STREAMED
+#ifdef dot_stored
 #include "linear/generic/streams.h"
 #else
 #define multiply_streams NULL

@@ -2,14 +2,13 @@
  *
  * They wait on memory, which one core reads faster as several long streams than as one. So the
  * streams take turns, a word at a time, and their sums stay in the nearest cache. A stream is a
- * whole panel, or a half or a quarter of one where there are too few. */
+ * whole panel, or a half or a quarter of one where there are too few. Prefetching gains nothing. */
 
 enum {
     PANEL_VECTORS = NR / LANES,
     BLOCK_WORDS = BLOCK / KR,
     WORD_BYTES = KR * NR,
-    SECTION = 16,  /* blocks whose sums are held at once */
-    LEAD_WORDS = 2 /* how far ahead a stream fetches */
+    SECTION = 16 /* blocks whose sums are held at once */
 };
 
 _Static_assert(STEP / KR % STREAMS == 0, "the streams share any padded depth evenly");
@@ -21,17 +20,16 @@ INLINE void add_streams(SectionSums *sums, const Rows *rows, const Code *codes,
                         const int8_t *weights, size_t stride, size_t words, size_t panels) {
     const size_t parts = STREAMS / panels, length = words / parts, capacity = rows->capacity;
     for (size_t i = 0; i < length; i++) {
-        /* Near its end, a stream fetches the start of its successor in the next panels. */
-        const size_t onward = i + LEAD_WORDS < length ? 0 : panels * stride - length * WORD_BYTES;
         UNROLLED for (size_t stream = 0; stream < STREAMS; stream++) {
             const size_t panel = stream / parts, word = stream % parts * length + i;
             const size_t block = word / BLOCK_WORDS;
             const int8_t *from = weights + panel * stride + word * WORD_BYTES;
-            UNROLLED for (size_t byte = 0; byte < WORD_BYTES; byte += CACHE_LINE) {
-                PREFETCH_NEAREST((uintptr_t)from + onward + LEAD_WORDS * WORD_BYTES + byte);
+            int32_t four;
+            memcpy(&four, codes + block * capacity * BLOCK + word % BLOCK_WORDS * KR, sizeof four);
+            Ints *own = sums[panel][block];
+            UNROLLED for (size_t v = 0; v < PANEL_VECTORS; v++) {
+                own[v] = dot_stored(own[v], isplat(four), iload(from + v * LANES * KR));
             }
-            add_word(sums[panel][block], 1, PANEL_VECTORS,
-                     codes + block * capacity * BLOCK + word % BLOCK_WORDS * KR, from);
         }
     }
 }
