@@ -39,7 +39,12 @@ def _parts(layer: Layer, cut: NodeProto, facts: Facts) -> dict[str, Array]:
 
 def _part(layer: Layer, name: str, columns: Array) -> Layer:
     p = layer.first.product
-    terms = {"weights": p.weights, "scales": p.scales, "bias": p.bias, "large": p.large}
+    terms: dict[str, Array | None] = {
+        "weights": p.weights,
+        "scales": p.scales,
+        "bias": p.bias,
+        "large": p.large,
+    }
     part = layer.with_product(**{key: x[..., columns] for key, x in terms.items() if x is not None})
     # No node makes only this part. It ends inside an MLP, so none is ever replaced for it.
     return replace(part, branches=(replace(part.first, end=NodeProto(output=[name])),), shape_consumers=())
