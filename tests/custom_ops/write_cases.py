@@ -12,31 +12,16 @@ a runner must reject it.
 
 import os
 import sys
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
-from onnx import helper
 
 import onnxlut
 from onnxlut.choices import BITS, METHODS
 from tests.custom_ops import cases
-from tests.custom_ops.attention import cases as attention
-from tests.custom_ops.attention import group_query, self_attention
-from tests.custom_ops.linear import cases as linear
-from tests.custom_ops.linear import forgeries
 from tests.custom_ops.nodes import SETTINGS, Setting, forged, rewritten
-
-
-def _write(kind, name, data, *numbers):
-    sys.stdout.buffer.write(f"{kind} {name} {len(data)} {' '.join(map(str, numbers))}\n".encode() + data)
-
-
-def write_model(name, model, kind="model"):
-    _write(kind, name, model.SerializeToString(), 0, 0)
-
-
-def write_run(feeds, expected, output="y", outcome="expect"):
-    for kind, name, x in [*(("input", *feed) for feed in feeds.items()), (outcome, output, expected)]:
-        _write(kind, name, x.tobytes(), helper.np_dtype_to_tensor_dtype(x.dtype), x.ndim, *x.shape)
+from tests.custom_ops.records import write_model, write_run
 
 
 def write_softmax():
@@ -68,52 +53,9 @@ def write_forgeries():
             write_run({"x": x}, session.run(None, {"x": x})[0])
 
 
-def write_attention():
-    randoms = ((f"random{seed}", attention.random_case(seed)) for seed in range(100))
-    for name, case in (*attention.named_cases(), *randoms):
-        write_model(f"attention-{name}", case.model())
-        write_run(case.feeds(), case.expected())
-
-
-def write_group_query():
-    for seed in range(30):
-        step = group_query.random_step(seed)
-        step = step.halved("past_key", "past_value") if seed % 3 == 0 and "past_key" in step.feed else step
-        write_model(f"group-query{seed}", step.ours())
-        for output, expected in zip(step.outputs, step.expected(), strict=True):
-            if expected.dtype == np.float32:
-                write_run(step.feed, expected, output)
-    for number, (_, step) in enumerate(group_query.HOSTILE):
-        write_model(f"group-query-hostile{number}", step.ours())
-        write_run(step.feed, np.zeros(0, np.float32), outcome="fail")
-
-
-def write_self_attention():
-    for seed in range(30):
-        case = self_attention.random_case(seed)
-        write_model(f"self-attention{seed}", case.model())
-        for output, expected in zip(case.outputs, case.expected(), strict=True):
-            write_run(case.feed, expected, output)
-    for number, (_, case) in enumerate(self_attention.BAD_ATTRIBUTES):
-        write_model(f"self-attention-attribute{number}", case.model(), "refuse")
-    for number, (_, case) in enumerate(self_attention.BAD_INPUTS):
-        write_model(f"self-attention-input{number}", case.model())
-        write_run(case.feed, np.zeros(0, np.float32), outcome="fail")
-
-
-def write_linear():
-    """The weights are fed, so that each has an allocation of its own size."""
-    randoms = ((f"random{seed}", linear.random_case(seed)) for seed in range(60))
-    for name, case in (*linear.named_cases(), *randoms, *linear.embedding_cases()):
-        write_model(f"linear-{name}", case.model(fed=True))
-        feeds = case.feeds() | {key: array for key, array in case.constants().items() if array is not None}
-        for output, expected in case.expected().items():
-            write_run(feeds, expected, output)
-    for number, (_, model) in enumerate(forgeries.bad_attributes()):
-        write_model(f"linear-attribute{number}", model, "refuse")
-    for number, (_, model, feeds) in enumerate(forgeries.bad_inputs()):
-        write_model(f"linear-input{number}", model)
-        write_run(feeds, np.zeros(0, np.float32), outcome="fail")
+def write_folders():
+    for path in sorted(Path(__file__).parent.glob("*/replays.py")):
+        import_module(f"tests.custom_ops.{path.parent.name}.replays").write()
 
 
 def write_wrong():
@@ -126,7 +68,7 @@ def write_wrong():
 
 SETS = {
     "softmax": [write_softmax, write_forgeries],
-    "products": [write_attention, write_group_query, write_self_attention, write_linear],
+    "products": [write_folders],
     "wrong": [write_wrong],
 }
 
