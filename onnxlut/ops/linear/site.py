@@ -98,7 +98,7 @@ def _weights(scope: Scope, value: str, facts: Facts) -> Weights | None:
         value, factors = smoothed.values["rotated"], smoothed.values["factors"]
         for _ in range(_MOST_STEPS):
             if step := scope.producer(value, "Concat", "Reshape", "MatMul", "Slice", "Transpose"):
-                rotation = facts(scope, step.input[-1]).size(0) or 0 if step.op_type == "MatMul" else rotation
+                rotation = facts(scope, step.input[-1]).size(1) or 0 if step.op_type == "MatMul" else rotation
                 value = step.input[0]
     found = match(_SCALED, scope, value, facts)
     stored = scope.stored(found.values["stored"]) if found and all(map(read_mark, found.covered)) else None
