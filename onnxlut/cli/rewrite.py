@@ -33,7 +33,7 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
 @click.option("-o", "--output", metavar="PATH", help="[default: bert.onnx gives bert.lut.onnx]")
 @options.method_options
 @options.backend_option
-@options.choice("--carry", choices.CARRIES, "int", "The type of softmax's sums, outside attention.")
+@options.choice("--carry", choices.CARRIES, "int", "The tensor type that holds the graph's integers.")
 @click.option("--quantize/--no-quantize", default=True, help="Quantize the weights to 8 bits.  [default: on]")
 @options.weights_only_option
 @click.option("--per-channel/--per-tensor", default=True, help="Weight scales.  [default: per channel]")

@@ -63,11 +63,12 @@ def test_empty_tensors(method, opset, scores):
 
 
 @pytest.mark.parametrize("options", [*({"method": m} for m in METHODS), {"bits": 16}], ids=str)
-def test_special_values(options):
-    x = normal(1, 8, 40)
+@pytest.mark.parametrize("carry", ["int", "float"])
+def test_special_values(options, carry):
+    x = normal(1, 8, 40, scale=4)
     x[0, 0], x[0, 1], x[0, 2, 5:], x[0, 3, 5:] = -np.inf, LOWEST, -np.inf, LOWEST
     x[0, 4, 3], x[0, 5, 1::2], x[0, 6, 7], x[0, 7] = np.inf, np.inf, np.nan, np.nan
-    (y,) = run(mixing_model(**options), {"x": x, "v": np.eye(40, dtype=np.float32)[None]})
+    (y,) = run(mixing_model(carry=carry, **options), {"x": x, "v": np.eye(40, dtype=np.float32)[None]})
     np.testing.assert_allclose(y[0, :6], onnxlut.softmax(x, **options)[0, :6], rtol=2e-6)
     assert ((y >= 0) & (y <= 1)).all()
 
@@ -171,3 +172,11 @@ def test_products_that_do_not_keep_the_rows(text, values):
     (expected,) = run(untyped(text, given), given)
     (y,) = run(rewritten(untyped(f"p = Softmax(x)  {text}", feed)).model, feed)
     assert sqnr(expected, y) > 100
+
+
+@pytest.mark.parametrize(("keys", "last"), [(16, "MatMul"), (64, "Mul")])
+def test_the_factor_multiplies_the_shorter_rows(keys, last):
+    model = mixing_model(scores=f"[a, b, {keys}]", values=f"[a, {keys}, 32]")
+    x, v = normal(2, 3, keys), normal(2, keys, 32)
+    assert op_types(model)[-1] == last
+    assert sqnr(onnxlut.softmax(x) @ v, run(model, {"x": x, "v": v})[0]) > 100

@@ -12,6 +12,7 @@ from tests.support import normal, rewritten, sqnr, untyped
 
 FORMS = {
     "attention": ("p = Softmax(x)  y = MatMul(p, v)", "int"),
+    "attention without bytes": ("p = Softmax(x)  y = MatMul(p, v)", "float"),
     "int": ("y = Softmax(x)", "int"),
     "float": ("y = Softmax(x)", "float"),
 }
@@ -31,7 +32,7 @@ def in_float16(tmp_path):
         feed = {"x": x.astype(np.float16).astype(np.float32), "v": v}
         runner = Float16Runner(load(lowered(form, feed, **options)), tmp_path / "model.onnx", 1)
         weights = onnxlut.softmax(feed["x"], **options)
-        return runner(feed)["y"], weights @ v if form == "attention" else weights, list(runner.overflows)
+        return runner(feed)["y"], weights @ v if "attention" in form else weights, list(runner.overflows)
 
     return run
 
@@ -71,7 +72,7 @@ def test_masks_and_values_that_are_not_finite(in_float16, form, method, bits):
     x[5, 3], x[6, 1::2], x[7, 7], x[8] = np.inf, np.inf, np.nan, np.nan
     y, expected, _ = in_float16(form, x, np.eye(40, dtype=np.float32), method=method, bits=bits)
     assert ((y >= 0) & (y <= 1.01)).all()
-    agreed = 7 if form == "attention" else 9
+    agreed = 7 if "attention" in form else 9
     np.testing.assert_array_equal(y[:agreed] == 0, expected[:agreed] == 0)
     np.testing.assert_allclose(y[:agreed], expected[:agreed], rtol=0.05)
 

@@ -66,7 +66,9 @@ def _is_short_way(lowering: Lowering, site: SoftmaxSite, method: Method) -> bool
 def _weights(lowering: Lowering, f: Fragment, x: str, site: SoftmaxSite, method: Method) -> Value:
     if method.step != 1 and scales.fold(lowering, site, method.step):
         site.gain = method.step
-    emitter = weights.Weights(Layout(f, x, site.dims), method, lowering.tables.stored, site.gain)
+    emitter = weights.Weights(
+        Layout(f, x, site.dims), method, lowering.tables.stored, lowering.carry, site.gain
+    )
     return method.softmax(emitter, Value(x))
 
 

@@ -95,6 +95,15 @@ class Emitter:
         self._rows = self._elements.reduced(peak, self._axis)
         return self._f.op("Sub", peak, scores)
 
+    def _nearest(self, position: str, last: int) -> Value:
+        """The bound stands before the Add, so that no runtime fuses that with a Mul and rounds once."""
+        lifted = self._f.op("Add", self._at_most(position, last), self._number(0.5))
+        return Value(self._elements.flatten(self._f.cast(lifted, INT32)))
+
+    def _at_most(self, x: str, limit: float) -> str:
+        """Unlike Clip, this gives `limit` for NaN in every runtime."""
+        return self._f.op("Where", self._f.op("Less", x, self._number(limit)), x, self._number(limit))
+
     def _possible_halvings(self, limit: int) -> range:
         """At least two. A row with any weight sums to its peak or more."""
         fewest, most = ((total // limit).bit_length() for total in (self._method.peak, self._most))

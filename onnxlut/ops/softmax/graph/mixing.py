@@ -17,7 +17,10 @@ def only_mixes(site: SoftmaxSite, facts: Facts) -> bool:
 
 
 def direct_mixing(site: SoftmaxSite, facts: Facts) -> NodeProto | None:
-    """The MatMul whose rows are the site's own rows, in float32, mixed with a matrix."""
+    """The MatMul whose rows are the site's own rows, in float32, mixed with a matrix.
+
+    None too where its rows are known to be longer than the weights', and so dearer to scale.
+    """
     *between, product = _path(site, facts)
     weights = between[-1].output[0] if between else site.output
     guard = nan_guard(site.scope, site.output, facts)
@@ -25,7 +28,9 @@ def direct_mixing(site: SoftmaxSite, facts: Facts) -> NodeProto | None:
     in_float = site.element_type == site.result_type == TensorProto.FLOAT
     if not (unchanged and in_float and is_op(product, "MatMul") and product.input[1:] != [weights]):
         return None
-    return product if (facts(site.scope, product.input[-1]).rank or 0) >= 2 else None
+    v = facts(site.scope, product.input[-1])
+    keys, width = v.size(-2), v.size(-1)
+    return product if (v.rank or 0) >= 2 and not (keys and width and keys < width) else None
 
 
 def _copies(node: NodeProto) -> bool:

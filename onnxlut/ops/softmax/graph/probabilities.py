@@ -46,13 +46,7 @@ class Probabilities(Emitter):
         position = self._measure_from(peak, scores)
         if step != 1:
             position = f.op("Mul", position, self._number(step))
-        # The bound stands between Mul and Add, so that no runtime fuses them and rounds once.
-        position = f.op("Add", self._at_most(position, last), self._number(0.5))
-        return Value(self._elements.flatten(f.cast(position, INT32)))
-
-    def _at_most(self, x: str, limit: float) -> str:
-        """Unlike Clip, this gives `limit` for NaN in every runtime."""
-        return self._f.op("Where", self._f.op("Less", x, self._number(limit)), x, self._number(limit))
+        return self._nearest(position, last)
 
     def row_sum(self, values: Value, largest: int) -> Value:
         f, terms = self._f, self._shaped(values, self._integer, self._sum_unit)

@@ -35,9 +35,11 @@ def fits(method: Method) -> bool:
 class Weights(Emitter):
     """The scores come multiplied by `gain`. The result is still to be multiplied by its `row_factor`."""
 
-    def __init__(self, scores: Layout, method: Method, table_sizes: dict[str, int], gain: float) -> None:
+    def __init__(
+        self, scores: Layout, method: Method, table_sizes: dict[str, int], carry: str, gain: float
+    ) -> None:
         super().__init__(scores, -1, method, table_sizes, FLOAT)
-        self._gain = gain
+        self._gain, self._in_bytes = gain, carry != "float"
         self._limit: int | None = None
         # The power of two for no halving. It takes a stored sum to within an octave of its quotient.
         self._unhalved = 2 * unit_below_one(method.divisor) / self._unit
@@ -49,17 +51,12 @@ class Weights(Emitter):
         position = self._measure_from(peak, x.name)
         if step != self._gain:
             position = f.op("Mul", position, self._number(step / self._gain))
-        if last <= _BYTE:
-            index, size = self._byte(position, INT32), _BYTE + 1
-        else:  # A second byte goes on where the first saturates.
-            further = self._byte(f.op("Sub", position, self._number(_BYTE)), FLOAT)
-            index, size = f.cast(f.op("Add", self._byte(position, FLOAT), further), INT32), 2 * _BYTE + 1
-        return Value(self._elements.flatten(index), np.minimum(np.arange(size), last))
-
-    def _byte(self, x: str, kind: int) -> str:
-        """With a scale of 1, QuantizeLinear only rounds and saturates."""
-        rounded = self._f.op("QuantizeLinear", x, self._number(1), self._number(0, TensorProto.UINT8))
-        return self._f.cast(rounded, kind)
+        if last > _BYTE or not self._in_bytes:
+            # The distance of +inf from the bounded peak is negative.
+            return self._nearest(f.clip(position, 0, last), last)
+        # With a scale of 1, QuantizeLinear only rounds and saturates.
+        byte = f.op("QuantizeLinear", position, self._number(1), self._number(0, TensorProto.UINT8))
+        return Value(self._elements.flatten(f.cast(byte, INT32)), np.minimum(np.arange(_BYTE + 1), last))
 
     def row_sum(self, values: Value, largest: int) -> Value:
         total = self._f.reduce_sum(self._shaped(values, FLOAT, self._unit), -1)
