@@ -26,7 +26,7 @@ def _gated(x: Real, table: FloatTable, end: float, slope: float = 1) -> Real:
 
     The gate's 16th root is nearly a line, so a short polynomial fits it. It is exactly 0 from `end` on.
     """
-    size = abs(x).clip(0, min(end / slope, LARGEST))
+    size = abs(x).minimum(x.constant(min(end / slope, LARGEST)))
     t = size if slope == 1 else size * slope
     gate = (end - t) * t.polynomial(table)
     for _ in range(_SQUARINGS):

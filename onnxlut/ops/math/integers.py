@@ -54,7 +54,9 @@ def _truncated(node: HardNode, a: str, b: str, kind: int) -> tuple[str, str]:
     for _ in range(_ROUNDS[kind]):
         total, rest = take(f.cast((e.read(rest) * inverse).value, kind))
     fits_again = f.op("Not", f.op("Less", negative_size(b), negative_size(rest)))
-    return take(f.cast(((e.read(rest) * inverse).sign() * e.read(fits_again)).value, kind))
+    # A provider that computes in float16 loses the shortfall, and may go one too far.
+    is_off = (e.read(rest).sign() * e.read(a).sign()).below(0, 1, e.read(fits_again))
+    return take(f.cast(((e.read(rest) * inverse).sign() * is_off).value, kind))
 
 
 def _power(node: HardNode, kind: int) -> str:
