@@ -1,8 +1,10 @@
 """What the passes work on."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+from onnx import ValueInfoProto
 
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import ScopeKey
@@ -43,6 +45,8 @@ class Job:
     left_float: dict[tuple[ScopeKey, str], Left] = field(default_factory=dict)
     # The model before any pass, until its weights are quantized. So what is measured depends on no option.
     original: Model | None = field(init=False)
+    # What the file recorded of its shapes, and the survey of that time.
+    records: tuple[Survey | None, Sequence[tuple[ValueInfoProto, bytes]]] = (None, ())
     _survey: Survey | None = None
 
     def __post_init__(self) -> None:

@@ -52,6 +52,7 @@ PASSES: list[Callable[[Job], None]] = [
     replace_sites,
     credit_softmax_in_float,
     shaping.record_shapes,
+    shaping.restore_records,
     weights.account_for_floats,
 ]
 

@@ -68,6 +68,11 @@ def test_only_proved_sizes_stay_in_the_file():
     assert list(dims_of(graph.output).values()) == [(None, 8), ("rows", 8), (2, 3), (None, None)]
 
 
+def test_a_model_with_nothing_to_replace_keeps_its_records():
+    model = parse("g (float[n, 8] x) => (float[1, 8] y) <float[1, 8] a> { a = Neg(x) y = Abs(a) }")
+    assert onnxlut.rewrite(model).model == model
+
+
 def test_an_earlier_rewrites_records_are_not_trusted():
     text = """g (float[?, 8] x) => (float[8] y) <float[2, 8] p> {
         p = Compress<axis = 0>(x, all) y = ReduceMean<axes = [0], keepdims = 0>(p) }"""

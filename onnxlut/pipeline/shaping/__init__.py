@@ -23,8 +23,17 @@ def forget_marked_sizes(job: Job) -> None:
 
 
 def prove_sizes(job: Job) -> None:
+    job.records = job.survey, records.saved_records(job.survey.scopes)
     records.keep_proved_sizes(job.survey.facts)
     records.pin_disputed_sizes(job.survey.facts)
+
+
+def restore_records(job: Job) -> None:
+    """A model in which no node changed stays as it came."""
+    survey, saved = job.records
+    if job.survey is survey and not job.plan.shapes:
+        for info, said in saved:
+            info.ParseFromString(said)
 
 
 def fix_shapes(job: Job) -> None:

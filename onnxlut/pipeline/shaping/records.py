@@ -19,6 +19,12 @@ _BEYOND_ANY_AXIS = 2**40
 _OPSET_OF_COMPUTED_SLICES = 10
 
 
+def saved_records(scopes: Scopes) -> list[tuple[ValueInfoProto, bytes]]:
+    """Each record that these passes may change, with what it says now."""
+    inner = (info for scope in scopes for info in _inner_records(scope))
+    return [(info, info.SerializeToString()) for info in (*inner, *scopes.model.graph.output)]
+
+
 def forget_marked_sizes(scopes: Scopes) -> None:
     """The analysis trusts the records of marked nodes, but the model may have changed since."""
     for scope in scopes:
