@@ -36,6 +36,9 @@ jobs:
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.12"
       - run: make wheels
       - uses: actions/upload-artifact@v4
         with:
@@ -66,7 +69,7 @@ jobs:
         with:
           name: cross-built
           path: dist
-      - run: python -m pip install dist/*${{ matrix.tag }}.whl hypothesis pytest tokenizers
+      - run: python -m pip install "$(echo dist/*${{ matrix.tag }}.whl)[wheel-test]"
       # So that the tests import the wheel.
       - run: rm -r onnxlut
-      - run: python -m pytest -q --ignore tests/evaluation
+      - run: python -m tools.ci.installed_tests
