@@ -89,7 +89,9 @@ def test_each_activation_takes_its_own_table(activation):
     result = onnxlut.rewrite(model, backend="fused", float_ends=False).model
     assert op_types(result) == ["LutLinear"]
     is_silu = "Quick" in activation or "Sigmoid" in activation
-    np.testing.assert_allclose(run(result, feed)[0], run(model, feed)[0], rtol=0, atol=1e-3 if is_silu else 2.5e-4)
+    np.testing.assert_allclose(
+        run(result, feed)[0], run(model, feed)[0], rtol=0, atol=1e-3 if is_silu else 2.5e-4
+    )
 
 
 @pytest.mark.parametrize("relu", ["y = Relu(s)", "y = Identity(s)"])
