@@ -7,9 +7,12 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Mapping
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from typing import TypeVar
+
+import numpy as np
 
 Name = TypeVar("Name")
 Call = Callable[[], object]
@@ -50,9 +53,9 @@ def race(
 
 
 @cache
-def _peak_loops() -> ctypes.CDLL:
+def _compiled(name: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("integer_peak.c"), f"{folder}/peak.so"
+        source, built = Path(__file__).with_name(f"{name}.c"), f"{folder}/{name}.so"
         subprocess.run(
             [os.environ.get("CC", "cc"), "-O2", "-shared", "-fPIC", source, "-o", built], check=True
         )
@@ -61,8 +64,22 @@ def _peak_loops() -> ctypes.CDLL:
 
 def peak_rates(kernels: list[str], seconds: float = 0.1) -> dict[str, float]:
     """Multiply-adds a second on one core, for the kernels that integer_peak.c has a loop for."""
-    loops = {kernel: getattr(_peak_loops(), kernel) for kernel in kernels if hasattr(_peak_loops(), kernel)}
+    library = _compiled("integer_peak")
+    loops = {kernel: getattr(library, kernel) for kernel in kernels if hasattr(library, kernel)}
     return {kernel: loop() / fastest(loop, seconds) for kernel, loop in loops.items() if loop()}
+
+
+def read_bandwidth(threads: int, size: int = 1 << 29) -> float:
+    """Bytes a second that this many threads read from `size` bytes, which no cache holds."""
+    read = _compiled("read_memory").read_memory
+    read.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_size_t
+    parts = [np.ones(size // threads, np.uint8) for _ in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+
+        def read_all(streams: int) -> object:
+            return list(pool.map(lambda part: read(part.ctypes.data, part.size // 64, streams), parts))
+
+        return size / min(fastest(partial(read_all, streams), 0.1) for streams in (1, 2, 4, 8))
 
 
 def processor() -> str:

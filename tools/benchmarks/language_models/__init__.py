@@ -1,0 +1,1 @@
+"""Prompts and decoding steps of a language model, beside llama.cpp and onnxruntime-genai."""
