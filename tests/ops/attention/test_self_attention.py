@@ -99,7 +99,15 @@ class OwnWindows(Export):
         return super().attention(x)
 
 
-@pytest.mark.parametrize("export", [Backwards, Trimmed, OwnWindows])
+class HalfKept(Export):
+    """Every channel is rotated, by tables that are too wide for the half that is kept."""
+
+    def rotate(self, x, role):
+        turned = self.neighbours(x, *(self.Unsqueeze(table, [1]) for table in self.tables))
+        return self.Concat(self.channels(turned, 0, 8), self.channels(x, 8), axis=3)
+
+
+@pytest.mark.parametrize("export", [Backwards, Trimmed, OwnWindows, HalfKept])
 def test_other_computations_that_the_op_can_do(export):
     ops, notices = checked(export(Family()))
     assert (ops["LutSelfAttention"], ops["Neg"], ops["Expand"]) == (2, 0, 0)

@@ -56,12 +56,15 @@ class Channels:
 
 
 class Reader:
-    """`tables` holds the factors that were met, each with the axes of its product. They count from 1."""
+    """`tables` holds the factors that were met, each with the axes and the width of its product.
+
+    They count from 1.
+    """
 
     def __init__(self, scope: Scope, facts: Facts, taken: Container[int]) -> None:
         self._scope, self._facts, self._taken = scope, facts, taken
         self._known: dict[Value, Channels | None] = {}
-        self.tables: list[Value] = []
+        self.tables: list[tuple[Value, int]] = []
 
     def shape(self, value: Value) -> tuple[int, ...] | None:
         """That of one token of one sequence, if it is known and the tensor is float32."""
@@ -165,7 +168,7 @@ class Reader:
                 self.read(replace(value, name=data), depth) if self._is_table(table, data, value) else None
             )
             if found and found.is_moved and found.elements.shape == shape:
-                self.tables.append(replace(value, name=table))
+                self.tables.append((replace(value, name=table), shape[3]))
                 elements = found.elements.copy()
                 elements["first"]["table"], elements["first"]["column"] = (
                     len(self.tables),

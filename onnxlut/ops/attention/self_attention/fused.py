@@ -123,8 +123,7 @@ class _Writer:
         rank = self._lowering.facts(self._scope, x).rank or 0
         x = f.unsqueeze(x, *range(4 - rank)) if rank < 4 else x
         x = f.transpose(x, *TOKENS_FIRST) if table.value.token == 1 else x
-        width = self._lowering.facts(self._scope, table.value.name).size(-1) or 0
-        if table.columns != tuple(range(len(table.columns))) or width > len(table.columns):
+        if not table.is_in_order:
             x = f.op("Gather", x, f.constant(table.columns, TensorProto.INT64, "rotary_columns"), axis=3)
         if -1 in table.signs:
             x = f.op("Mul", x, f.constant(table.signs, TensorProto.FLOAT, "rotary_signs"))

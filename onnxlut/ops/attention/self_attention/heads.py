@@ -14,8 +14,13 @@ class Table:
     """For each channel that rotates, the column of `value` that it takes, and with which sign."""
 
     value: Value
+    width: int  # That it is broadcast to.
     columns: tuple[int, ...]
     signs: tuple[int, ...]
+
+    @property
+    def is_in_order(self) -> bool:
+        return self.columns == tuple(range(self.width))
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Heads:
     passed: tuple[Value, ...]  # The values that the op makes needless.
 
 
-def read_heads(channels: Channels, perm: tuple[int, ...], tables: list[Value]) -> Heads | None:
+def read_heads(channels: Channels, perm: tuple[int, ...], tables: list[tuple[Value, int]]) -> Heads | None:
     """`perm` brings the channels to [batch, heads, tokens, size]."""
     elements = channels.elements.transpose(perm)[0, :, 0]
     count, size = elements.shape
@@ -55,7 +60,7 @@ def read_heads(channels: Channels, perm: tuple[int, ...], tables: list[Value]) -
     return Heads(channels.source, count, size, start, stride, rotation, channels.passed)
 
 
-def _rotation(elements: Array, own: Array, tables: list[Value]) -> Rotation | None:
+def _rotation(elements: Array, own: Array, tables: list[tuple[Value, int]]) -> Rotation | None:
     pairs, odd = divmod(own.shape[1], 2)
     in_order = elements["first"]["channel"] == own
     straight = np.where(in_order, elements["first"], elements["second"])
@@ -69,11 +74,11 @@ def _rotation(elements: Array, own: Array, tables: list[Value]) -> Rotation | No
     return None
 
 
-def _table(terms: Array, usual_signs: Array | int, tables: list[Value]) -> Table | None:
+def _table(terms: Array, usual_signs: Array | int, tables: list[tuple[Value, int]]) -> Table | None:
     numbers = set(terms["table"].ravel().tolist())
     found = {tables[number - 1] for number in numbers if number}
     alike = all((terms[field] == terms[field][0]).all() for field in ("sign", "column"))
     if 0 in numbers or len(found) != 1 or not alike:
         return None
     flips = (terms["sign"][0] * usual_signs).astype(int)
-    return Table(found.pop(), tuple(terms["column"][0].tolist()), tuple(flips.tolist()))
+    return Table(*found.pop(), tuple(terms["column"][0].tolist()), tuple(flips.tolist()))

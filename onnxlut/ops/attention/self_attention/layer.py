@@ -82,8 +82,7 @@ def _rotation_fault(q: Heads | None, k: Heads | None, sharing: Sharing, facts: F
     if (q.rotation and shared(q.rotation)) != (k.rotation and shared(k.rotation)):
         return "its queries and keys are not rotated alike"
     for table in (q.rotation.cos, q.rotation.sin) if q.rotation else ():
-        width = facts(block.scope, table.value.name).size(-1)
-        if table.columns != tuple(range(len(table.columns))) and (width or 0) <= max(table.columns):
+        if not table.is_in_order and facts(block.scope, table.value.name).size(-1) != table.width:
             return "the width of its rotary tables is unknown"
     return ""
 
