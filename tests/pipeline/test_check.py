@@ -70,6 +70,14 @@ def test_a_good_result_runs_once_for_each_size(shapes, runs):
     assert not any("not run" in notice for notice in report.notices)
 
 
+@pytest.mark.parametrize("operands", ["v v", "v z", "z v"])
+def test_attention_on_a_scaled_input_loads(operands):
+    q, k = operands.split()
+    text = f"""g (float[1, 12, 6] x, float[1, 12, 6] z) => (float[1, 12, 6] y) {{ v = Mul(x, six)
+        k = Transpose<perm = [0, 2, 1]>({k}) s = MatMul({q}, k) p = Softmax(s) y = MatMul(p, v) }}"""
+    assert onnxlut.rewrite(parse(text, weights={"six": np.float32([6])})).report.check_runs == 1
+
+
 def test_a_model_that_takes_only_a_batch_of_one_is_run_at_two_lengths():
     text = "g (float[b, n] x) => (float[?] y) { s = Squeeze(x, first) y = Softmax(s) }"
     assert onnxlut.rewrite(parse(text, weights={"first": [0]})).report.check_runs == 2

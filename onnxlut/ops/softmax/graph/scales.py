@@ -43,10 +43,21 @@ def fold(lowering: Lowering, site: SoftmaxSite, step: float) -> bool:
         # A Mul after a DequantizeLinear would keep a runtime from multiplying in integers.
         if not x or ((before := producer(scope, x)) and flow(before) == Flow.ROUND):
             return False
+        if any(_is_shared_multiple(scope, name, facts) for name in node.input):
+            return False
         y = f.copy(node, [f.op("Mul", x, f.constant(step, TensorProto.FLOAT)), node.input[1]])[0]
     lowering.taken.add(id(node))
     lowering.editor.replace(scope, node, f.finish({node.output[0]: y}), lowering.mark(site, (op_name(node),)))
     return True
+
+
+def _is_shared_multiple(scope: Scope, name: str, facts: Facts) -> bool:
+    """Having fused a scale into one product, ONNX Runtime overlooks that it reads this, and may remove it."""
+    if transpose := scope.producer(name, "Transpose"):
+        name = transpose.input[0]
+    node = scope.producer(name, "Mul", "Div")
+    scales = node is not None and any(facts(scope, x).scalar is not None for x in node.input)
+    return scales and scope.only_consumer(name) is None
 
 
 def _linear_path(scope: Scope, value: str, facts: Facts) -> list[tuple[NodeProto, str]]:
