@@ -13,7 +13,7 @@ from onnxlut.parity.result import VerifyResult
 def assert_parity(
     original: ModelSource, rewritten: ModelSource, inputs: Inputs | None = None, **options: Any
 ) -> VerifyResult:
-    """Raise `AssertionError`, with the failed gates and advice, unless `onnxlut.verify` passes."""
+    """Raise `AssertionError`, with the failed thresholds and advice, unless `onnxlut.verify` passes."""
     __tracebackhide__ = True
     result = verify(original, rewritten, inputs, **options)
     if not result.passed:

@@ -52,7 +52,7 @@ class _Commands(click.Group):
 def main() -> None:
     """Make ONNX transformers 8-bit and free of the divider, and check the result.
 
-    Exit status: 0 done, 1 a gate failed, 2 bad usage or input.
+    Exit status: 0 done, 1 a threshold failed, 2 bad usage or input.
     """
 
 

@@ -38,12 +38,12 @@ def inspect(model: Path, as_json: bool, **rest: Any) -> None:
 
 def _print(found: "Inspection") -> None:
     weights = "quantized" if found.quantized else "not quantized"
-    say(f"{found.model}: opset {found.opset}, {weights}, {count(len(found.sites), 'softmax site')}")
+    say(f"{found.model}: opset {found.opset}, {weights}, {count(len(found.sites), 'softmax')}")
     if found.settings:
         say(f"Rewritten by onnxlut {found.rewritten_by}: {_settings(found.settings)}")
     if found.sites:
         last = "Became" if found.settings else "Rewrite would"
-        headers = ("Site", "Scope", "Form", "Axis", "Type", "Shape", "Attention", "Mask", last)
+        headers = ("Softmax", "Scope", "Form", "Axis", "Type", "Shape", "Attention", "Mask", last)
         say()
         display.table(headers, (_row(site, done=found.settings is not None) for site in found.sites))
         say()

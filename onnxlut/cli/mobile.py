@@ -99,7 +99,7 @@ def _warn(model: "PackagedModel") -> None:
         if one.sites_moved or one.products_moved:
             moves.setdefault((one.sites_moved, one.products_moved), []).append(one.name)
     for (sites, products), names in moves.items():
-        moved = [count(sites, "softmax site")] if sites else []
+        moved = [count(sites, "softmax")] if sites else []
         moved += [count(products, "quantized matrix product")] if products else []
         advice = "the original model" if sites else "a rewrite with --no-quantize"
         say(

@@ -48,8 +48,8 @@ def backend_option(command: F) -> F:
 def site_options(command: F) -> F:
     options: Callable[[F], F] = group(
         choice("--only", choices.SITE_KINDS, None, "Replace only this kind of softmax."),
-        click.option("--include", multiple=True, metavar="GLOB", help="Replace only sites with such a name."),
-        click.option("--exclude", multiple=True, metavar="GLOB", help="Leave sites with such a name."),
+        click.option("--include", multiple=True, metavar="GLOB", help="Replace only a softmax so named."),
+        click.option("--exclude", multiple=True, metavar="GLOB", help="Leave any softmax so named."),
     )
     return options(command)
 

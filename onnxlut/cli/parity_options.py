@@ -1,4 +1,4 @@
-"""The options for feeds and gates, which verify and tune share."""
+"""The options for feeds and thresholds, which verify and tune share."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ def _limits(
     return limits
 
 
-def _gate(flag: str, unit: str, text: str) -> Callable[[F], F]:
+def _threshold(flag: str, unit: str, text: str) -> Callable[[F], F]:
     return click.option(flag, multiple=True, callback=_limits, metavar=f"[OUTPUT=]{unit}", help=text)
 
 
@@ -42,11 +42,13 @@ def parity_options(command: F) -> F:
             metavar="NAME=1x128",
             help="The shape of a made-up input, or of the windows to cut text into.",
         ),
-        _gate("--min-sqnr", "DB", "Least signal-to-noise ratio, or off.  [default: 12]"),
-        _gate("--min-cosine", "C", "Least cosine similarity."),
-        _gate("--min-top1", "SHARE", "Least top-1 agreement of logits.  [default: 0.9, for integers only]"),
-        _gate("--max-kl", "NATS", "Most mean KL divergence of logits, or off.  [default: 0.05]"),
-        _gate("--atol", "A", "Most absolute error."),
+        _threshold("--min-sqnr", "DB", "Least signal-to-noise ratio, or off.  [default: 12]"),
+        _threshold("--min-cosine", "C", "Least cosine similarity."),
+        _threshold(
+            "--min-top1", "SHARE", "Least top-1 agreement of logits.  [default: 0.9, for integers only]"
+        ),
+        _threshold("--max-kl", "NATS", "Most mean KL divergence of logits, or off.  [default: 0.05]"),
+        _threshold("--atol", "A", "Most absolute error."),
         click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]"),
     )
     return options(command)

@@ -1,5 +1,6 @@
 """`onnxlut rewrite`"""
 
+import shlex
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from itertools import chain
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _NAMES_SHOWN = 3
 _HARD_OPS_SHOWN = 10
+_FORMS = {"graph": "standard ops", "op": "a custom op", "fused": "fused attention"}
 _OUTSIDE_A_PLAN = ("plan", "check", "external_data")
 
 
@@ -71,7 +73,7 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
     default=None,
     help="Put weights in OUTPUT.data.  [default: as the input does, and always above 2 GB]",
 )
-@click.option("--check/--no-check", default=True, help="Load the result in ONNX Runtime.  [default: on]")
+@click.option("--check/--no-check", default=True, help="Run the result in ONNX Runtime.  [default: on]")
 @click.option("--strict", is_flag=True, help="Exit 1 if any softmax is left.")
 @click.option("--report", "report_path", type=options.PATH, help="Also write the summary as JSON.")
 @click.pass_context
@@ -99,10 +101,13 @@ def rewrite(
     with display.progress() as progress:
         report = rewriting.rewrite(model, output, progress=progress, **rest).report
     print_summary(report)
+    if report.changed and not report.already_rewritten:
+        paths = shlex.join([str(model), str(report.output)])
+        say(f"Next, measure what the rounding costs: onnxlut verify {paths}")
     if report_path:
         write_text(report_path, to_json(report.to_dict()))
     if strict and report.sites_left:
-        say(f"--strict: {count(report.sites_left, 'softmax site')} left.", err=True)
+        say(f"--strict: {count(report.sites_left, 'softmax')} left.", err=True)
         ctx.exit(1)
     if (rest["no_divider"] or report.plan.no_divider) and complain_of_hard_ops(report):
         ctx.exit(1)
@@ -118,9 +123,9 @@ def complain_of_hard_ops(report: "RewriteReport") -> bool:
 def print_summary(report: "RewriteReport") -> None:
     ran = " and runs on made-up inputs" * all(file.check_runs for file in report.files or [report])
     say(f"Wrote {report.output}" + (f", which loads in ONNX Runtime{ran}" if report.checked else ""))
-    say(f"  Softmax  {count(report.sites_replaced, 'site')} replaced, {report.sites_left} left")
+    say(f"  Softmax  {report.sites_replaced} replaced, {report.sites_left} left")
     for (method, action), sites in Counter((s.method, s.action) for s in report.sites if s.replaced).items():
-        say(f"           {sites} by {method}, {action} back end")
+        say(f"           {sites} by {method}, as {_FORMS.get(action, action)}")
     _print_hard_ops(report)
     if report.table_bytes:
         stored = report.stored_table_bytes
@@ -151,7 +156,11 @@ def tally(counts: Mapping[str, int]) -> str:
 
 def _print_hard_ops(report: "RewriteReport") -> None:
     left = f"{len(report.hard_nodes)} left ({tally(report.hard_ops)})" if report.hard_nodes else "none left"
-    remedy = "; --no-divider replaces them" if report.hard_nodes and not report.plan.no_divider else ""
+    remedy = (
+        "; they divide or take roots, and --no-divider replaces them"
+        if report.hard_nodes and not report.plan.no_divider
+        else ""
+    )
     say(f"  Hard ops {left}{remedy}")
     if replaced := Counter(site.method or "" for site in _hard_sites(report) if site.replaced):
         say(f"           replaced: {tally(replaced)}")

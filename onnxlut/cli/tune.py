@@ -29,12 +29,12 @@ if TYPE_CHECKING:
 def tune(
     ctx: click.Context, /, model: Path, inputs: tuple[str, ...], shapes: tuple[str, ...], **rest: Any
 ) -> None:
-    """Find the smallest rewrite of MODEL that passes the gates. Exits 1 with the closest if none does."""
+    """Find the smallest rewrite of MODEL that passes the thresholds. Exits 1 with the closest if none does."""
     from onnxlut.inputs.shapes import parse_shapes
     from onnxlut.tuning import tuner
 
     if not inputs:
-        raise click.UsageError("tune needs real feeds: give --inputs")
+        raise click.UsageError("tune needs real samples: give --inputs")
     written = map(Path, filter(None, [rest["output"], rest["plan"]]))
     refuse_overwrite(written, filter(None, [rest["tokenizer"], *map(Path, inputs)]))
     with display.progress() as progress:
@@ -54,7 +54,7 @@ def _print(result: "TuneResult") -> None:
     if result.needs:
         used = {site.name: f"{site.method}, {site.action}" for site in result.report.sites}
         display.table(
-            ("Site", "Needs", "Uses"), [[name, need, used[name]] for name, need in result.needs.items()]
+            ("Softmax", "Needs", "Uses"), [[name, need, used[name]] for name, need in result.needs.items()]
         )
         say()
     parts = {
@@ -68,13 +68,13 @@ def _print(result: "TuneResult") -> None:
     for notice in result.notices:
         say(f"Note: {notice}")
     say(f"Wrote {result.plan_path}, which `onnxlut rewrite --plan` replays")
-    gates = tables.gate_summary(result.held_out)
+    thresholds = tables.threshold_summary(result.held_out)
     if result.passed:
-        say(f"PASS on {count(result.held_out_feeds, 'held-out feed')}, with the gates {gates}")
+        say(f"PASS on {count(result.held_out_feeds, 'held-out sample')}, with the thresholds {thresholds}")
         return
-    say(f"FAIL: nothing passes the gates {gates}. The closest result was written.")
+    say(f"FAIL: nothing passes the thresholds {thresholds}. The closest result was written.")
     for failure in dict.fromkeys(
         f"{o.name}: {f}" for o in (*result.searched, *result.held_out) for f in o.failures
     ):
         say(f"  {failure}")
-    say("Loosen the gates, or leave the worst sites that `onnxlut verify` shows with --exclude.")
+    say("Loosen the thresholds, or leave the worst softmaxes that `onnxlut verify` shows with --exclude.")

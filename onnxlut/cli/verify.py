@@ -27,8 +27,8 @@ _OUTPUTS_SHOWN = 8
     "--steps",
     type=int,
     metavar="N",
-    help="Single tokens to decode after each feed, through the cache.  "
-    "[default: 8 for made-up feeds of GroupQueryAttention, else 0]",
+    help="Single tokens to decode after each sample, through the cache.  "
+    "[default: 8 for made-up samples of GroupQueryAttention, else 0]",
 )
 @options.choice("--runtime", choices.RUNTIMES, "ort", "Where the rewritten model runs.")
 @click.option("--json", "json_path", type=options.PATH, help="Write the result as JSON.")
@@ -47,7 +47,7 @@ def verify(
     html: Path | None,
     **rest: Any,
 ) -> None:
-    """Check that REWRITTEN gives what ORIGINAL gives. Exits 0 on a pass and 1 on a failed gate."""
+    """Check that REWRITTEN gives what ORIGINAL gives. Exits 0 on a pass and 1 on a failed threshold."""
     from onnxlut.inputs.shapes import parse_shapes
     from onnxlut.parity import verifying
     from onnxlut.parity.reports.junit import to_junit
@@ -96,7 +96,9 @@ def _print(result: "VerifyResult") -> None:
     for notice in result.notices:
         say(f"Note: {notice}")
     verdict = "PASS" if result.passed else "FAIL"
-    say(f"{verdict} on {tables.feed_summary(result)}, with the gates {tables.gate_summary(result.outputs)}")
+    say(
+        f"{verdict} on {tables.feed_summary(result)}, with the thresholds {tables.threshold_summary(result.outputs)}"
+    )
     for failure in result.failures:
         say(f"  {failure}")
     for line in result.advice:

@@ -1,1 +1,1 @@
-"""Comparing a rewritten model with its original: feeds, metrics, gates, blame and reports."""
+"""Comparing a rewritten model with its original: feeds, metrics, thresholds, blame and reports."""

@@ -50,7 +50,9 @@ def read_npz(path: Path) -> Feed:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_FEED_BYTES:
-                raise InputError(f"{path} unpacks to over {MAX_FEED_BYTES >> 30} GB, the limit for one feed")
+                raise InputError(
+                    f"{path} unpacks to over {MAX_FEED_BYTES >> 30} GB, the limit for one sample"
+                )
             feed = {}
             for name in archive.namelist():
                 with archive.open(name) as file:

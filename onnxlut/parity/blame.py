@@ -5,16 +5,16 @@ from dataclasses import replace
 
 from onnxlut.ops import lowerings
 from onnxlut.ops.measuring import Diagnosis
-from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.metrics import FAILED_RUN, NOTHING_COMPARED, WRONG_SHAPE, Metrics
 from onnxlut.parity.result import OutputParity, VerifyResult
 from onnxlut.parity.scoring import budget_used
+from onnxlut.parity.thresholds import OutputThresholds
 
 # Two errors that add in step make twice the sum of their energies; allow for chance on top.
 _EXPLAINED = 4
 _QUANTIZATION = Diagnosis(
     "quantization",
-    "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and gates, finds the few "
+    "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and thresholds, finds the few "
     "weights that must stay float; or name them with --keep-float, or use --no-quantize.",
 )
 # By how their faults start. No setting mends these.
@@ -27,7 +27,7 @@ _BREAKS = {
     WRONG_SHAPE: Diagnosis(
         "wrong shape",
         "An output has another shape. If it depends on values, as with a "
-        "threshold, `onnxlut tune` may mend it. If not, rewrite the original again.",
+        "threshold, `onnxlut tune` may fix it. If not, rewrite the original again.",
     ),
 }
 _NOISE = Diagnosis(
@@ -35,16 +35,18 @@ _NOISE = Diagnosis(
 )
 
 
-def explain(result: VerifyResult, gates: Mapping[str, OutputGates], same_noise: bool = True) -> None:
+def explain(
+    result: VerifyResult, thresholds: Mapping[str, OutputThresholds], same_noise: bool = True
+) -> None:
     """Fill in `blame` and `advice`. An output with nothing to compare says nothing about a cause."""
     compared = [output for output in result.outputs if output.metrics.fault != NOTHING_COMPARED]
     breaks = list(dict.fromkeys(filter(None, (_break(output.metrics) for output in compared))))
     if result.runtime == "float16":
         breaks = [replace(part, advice=_unexplained(result, "float16").advice) for part in breaks]
     outputs = [output for output in compared if not _break(output.metrics)]
-    parts = _shares(result, outputs, gates)
+    parts = _shares(result, outputs, thresholds)
     largest_first = sorted(parts, key=lambda part: -parts[part])
-    total = budget_used(gates, {output.name: output.metrics for output in outputs}) if outputs else 0
+    total = budget_used(thresholds, {output.name: output.metrics for output in outputs}) if outputs else 0
     if result.passed:
         result.advice = _on_a_pass(result, total, largest_first)
         return
@@ -75,9 +77,9 @@ def _break(metrics: Metrics) -> Diagnosis | None:
 
 
 def _shares(
-    result: VerifyResult, outputs: list[OutputParity], gates: Mapping[str, OutputGates]
+    result: VerifyResult, outputs: list[OutputParity], thresholds: Mapping[str, OutputThresholds]
 ) -> dict[Diagnosis, float]:
-    """For each part of the rewrite, how much of the gates' allowance it uses alone."""
+    """For each part of the rewrite, how much of the thresholds' allowance it uses alone."""
     parts = {_QUANTIZATION: {o.name: o.quantization for o in outputs if o.quantization}}
     for kind in result.outputs[0].kinds:
         assert result.plan
@@ -88,15 +90,15 @@ def _shares(
     measured = {
         part: {name: m for name, m in found.items() if not _break(m)} for part, found in parts.items()
     }
-    return {part: budget_used(gates, metrics) for part, metrics in measured.items() if metrics}
+    return {part: budget_used(thresholds, metrics) for part, metrics in measured.items() if metrics}
 
 
 def _on_a_pass(result: VerifyResult, total: float, parts: list[Diagnosis]) -> list[str]:
     if not any(output.gates for output in result.outputs):
-        return ["Every gate is off, so only faults such as a new NaN could have failed."]
+        return ["Every threshold is off, so only faults such as a new NaN could have failed."]
     urgent = [part.advice for part in parts if part.urgent]
     verdict = "It passes" if urgent else "Nothing needs to change"
-    advice = [f"{verdict}: the error is {total:.0%} of what the tightest gate allows.", *urgent]
+    advice = [f"{verdict}: the error is {total:.0%} of what the tightest threshold allows.", *urgent]
     if len(parts) > 1:
         advice[0] += (
             f" Most of it comes from {'quantization' if parts[0] is _QUANTIZATION else 'the tables'}."

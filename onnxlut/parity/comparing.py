@@ -17,13 +17,13 @@ from onnxlut.parity.blame import explain
 from onnxlut.parity.decoding import Decoder
 from onnxlut.parity.feeds import Inputs, read_feeds
 from onnxlut.parity.float16 import Float16Runner
-from onnxlut.parity.gates import Limit, resolve_gates
 from onnxlut.parity.metrics import Metrics
 from onnxlut.parity.randomness import random_nodes, seeded
 from onnxlut.parity.result import OutputParity, VerifyResult
 from onnxlut.parity.scoring import Scorer, reference_outputs
 from onnxlut.parity.split import Split
 from onnxlut.parity.target import Float16Control, open_target, report_compiler
+from onnxlut.parity.thresholds import Limit, resolve_thresholds
 from onnxlut.pipeline.job import Progress
 from onnxlut.pipeline.record import read_record
 from onnxlut.pipeline.shaping.inputs import fix_inputs
@@ -48,7 +48,7 @@ def compare(before: Model, after: Model, request: Request) -> VerifyResult:
 
 class _Comparison:
     def __init__(self, before: Model, after: Model, request: Request) -> None:
-        resolve_gates(before.proto, request.limits)  # To refuse a bad gate before anything runs.
+        resolve_thresholds(before.proto, request.limits)  # To refuse a bad threshold before anything runs.
         self._request, self._labels = request, (before.label, after.label)
         self._record = read_record(after.proto, after.label)
         plan = self._record.plan if self._record else None
@@ -82,7 +82,7 @@ class _Comparison:
         self._judge()
         report_compiler(target, result)
         self._add_notices()
-        explain(result, self._gates, self._same_noise)
+        explain(result, self._thresholds, self._same_noise)
         return result
 
     def _feeds(self) -> Iterator[Feed]:
@@ -95,13 +95,13 @@ class _Comparison:
     def _prepare(self, target: Runner, example: Outputs, folder: Path) -> None:
         self._request.progress("Preparing to split the error")
         model, threads = self._before, self._request.threads
-        self._gates = resolve_gates(model.proto, self._request.limits, example)
-        self._scorer = Scorer(target, self._gates)
+        self._thresholds = resolve_thresholds(model.proto, self._request.limits, example)
+        self._scorer = Scorer(target, self._thresholds)
         self._controls: list[Split | Float16Control] = [
-            Split(model, self._record, self._gates, folder, threads, self._result.notices)
+            Split(model, self._record, self._thresholds, folder, threads, self._result.notices)
         ]
         if isinstance(target, Float16Runner):
-            self._controls.append(Float16Control(model, target, self._gates, folder, threads))
+            self._controls.append(Float16Control(model, target, self._thresholds, folder, threads))
 
     def _add(self, reference: Runner, feed: Feed, expected: Outputs) -> None:
         """A feed, and the single steps that follow it."""
@@ -116,7 +116,9 @@ class _Comparison:
 
     def _judge(self) -> None:
         result, measured = self._result, self._scorer.metrics()
-        result.outputs = [OutputParity.judged(name, self._gates[name], m) for name, m in measured.items()]
+        result.outputs = [
+            OutputParity.judged(name, self._thresholds[name], m) for name, m in measured.items()
+        ]
         if all(o.metrics.sqnr_db is None and o.metrics.top1 is None and o.passed for o in result.outputs):
             raise InputError("every output is empty on these inputs, so nothing was compared")
         for control in self._controls:
@@ -130,7 +132,7 @@ class _Comparison:
             same = " Seeds made it the same in both models." * self._same_noise
             say(f"Random ops add noise: {', '.join(result.random_ops)}.{same}")
         if self._steps:
-            say(f"Single steps after each feed, through each model's own cache: {self._steps}.")
+            say(f"Single steps after each sample, through each model's own cache: {self._steps}.")
         if self._record is None:
             say("The second model has no record of a rewrite. The original goes first.")
         if self._ignored:

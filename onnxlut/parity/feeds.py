@@ -43,7 +43,7 @@ def read_feeds(
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
     if empty:
-        raise InputError("the inputs are empty: they hold no feed and no line of text")
+        raise InputError("the inputs are empty: they hold no sample and no line of text")
 
 
 class _Reader:
@@ -54,20 +54,20 @@ class _Reader:
         named: Feed = {}
         for number, source in enumerate(sources, 1):
             if isinstance(source, Mapping):
-                yield f"feed {number}", source
+                yield f"sample {number}", source
             elif not isinstance(source, str | os.PathLike):
                 raise InputError(
-                    f"a feed is a path or a mapping of names to arrays, not {type(source).__name__}"
+                    f"a sample is a path or a mapping of names to arrays, not {type(source).__name__}"
                 )
             elif (path := Path(source)).exists() or "=" not in str(source):
                 yield from self._path(path)
             else:
                 name, _, file = str(source).partition("=")
                 if name in named:
-                    raise InputError(f"--inputs names {name!r} twice; for several feeds use .npz files")
+                    raise InputError(f"--inputs names {name!r} twice; for several samples use .npz files")
                 named[name] = array_files.read_npy(Path(file))
         if named:
-            yield "the feed of .npy files", named
+            yield "the sample of .npy files", named
 
     def _path(self, path: Path) -> _Labelled:
         suffix, names = path.suffix.lower(), list(input_ports(self._model))

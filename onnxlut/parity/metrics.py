@@ -12,7 +12,7 @@ from onnxlut.parity.detail import HUGE, MASK, Detail
 
 NOTHING_COMPARED = "the original gives only NaN on these inputs, so nothing was compared"
 # How the faults start that no loss of precision explains.
-FAILED_RUN = "the model fails on a feed that the original takes"
+FAILED_RUN = "the model fails on a sample that the original takes"
 WRONG_SHAPE = "its shape is"
 
 _CHUNK = 1 << 18
@@ -35,7 +35,7 @@ class Metrics:
     top1: float | None = None
     kl: float | None = None
     worst_feed_sqnr_db: float | None = None
-    fault: str | None = None  # What fails whatever the gates are, such as a new NaN.
+    fault: str | None = None  # What fails whatever the thresholds are, such as a new NaN.
     centered_sqnr_db: float | None = None
     small_values_sqnr_db: float | None = None
     small_values: str | None = None  # Where those are.

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from onnxlut.ops.measuring import SiteError, worst
-from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.metrics import Metrics
+from onnxlut.parity.thresholds import OutputThresholds
 from onnxlut.pipeline.plan import Plan
 
 SCHEMA_VERSION = 1
@@ -20,7 +20,7 @@ class OutputParity:
 
     name: str
     kind: str
-    gates: dict[str, float]
+    gates: dict[str, float]  # Its thresholds.
     metrics: Metrics
     failures: list[str]
     quantization: Metrics | None = None
@@ -28,7 +28,7 @@ class OutputParity:
     kinds: dict[str, Metrics] = field(default_factory=dict)
 
     @classmethod
-    def judged(cls, name: str, gates: OutputGates, metrics: Metrics) -> "OutputParity":
+    def judged(cls, name: str, gates: OutputThresholds, metrics: Metrics) -> "OutputParity":
         return cls(name, gates.kind, gates.limits, metrics, gates.failures(metrics))
 
     @property

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from onnxlut.errors import InputError
 from onnxlut.inputs.interface import Feed
 from onnxlut.parity.decoding import Step
-from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.metrics import FAILED_RUN, Accumulator, Metrics
+from onnxlut.parity.thresholds import OutputThresholds
 from onnxlut.runtime.runners import Outputs, RunError, Runner
 
 
@@ -15,7 +15,7 @@ def reference_outputs(run: Runner, feed: Feed, number: int, synthetic: bool) -> 
         return run(feed)
     except RunError as error:
         hint = ". Try another --shape, or give --inputs" if synthetic else ""
-        what = "synthetic feed" if synthetic else "feed"
+        what = "made-up sample" if synthetic else "sample"
         what = f"a step after {what}" if isinstance(feed, Step) else what
         raise InputError(
             f"{what} {number} does not fit: the original model fails on it with: {error}{hint}"
@@ -25,9 +25,11 @@ def reference_outputs(run: Runner, feed: Feed, number: int, synthetic: bool) -> 
 class Scorer:
     """Scores one model against the original, on every output."""
 
-    def __init__(self, run: Runner, gates: Mapping[str, OutputGates]) -> None:
+    def __init__(self, run: Runner, thresholds: Mapping[str, OutputThresholds]) -> None:
         self._run = run
-        self._accumulators = {name: Accumulator(output.kind, output.axis) for name, output in gates.items()}
+        self._accumulators = {
+            name: Accumulator(output.kind, output.axis) for name, output in thresholds.items()
+        }
         self._last: Outputs = {}
         self._cache: Feed = {}
 
@@ -51,5 +53,5 @@ class Scorer:
         return {name: accumulator.result() for name, accumulator in self._accumulators.items()}
 
 
-def budget_used(gates: Mapping[str, OutputGates], metrics: Mapping[str, Metrics]) -> float:
-    return max(gates[name].budget_used(measured) for name, measured in metrics.items())
+def budget_used(thresholds: Mapping[str, OutputThresholds], metrics: Mapping[str, Metrics]) -> float:
+    return max(thresholds[name].budget_used(measured) for name, measured in metrics.items())

@@ -10,10 +10,10 @@ from onnxlut.model.files.weights import Model
 from onnxlut.ops import kinds
 from onnxlut.ops.measuring import Meter
 from onnxlut.ops.op import Role
-from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.probe import Probe, TappedSite
 from onnxlut.parity.result import VerifyResult
 from onnxlut.parity.scoring import Scorer
+from onnxlut.parity.thresholds import OutputThresholds
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan
@@ -29,12 +29,12 @@ class Split:
         self,
         original: Model,
         record: RewriteReport | None,
-        gates: dict[str, OutputGates],
+        thresholds: dict[str, OutputThresholds],
         folder: Path,
         threads: int | None,
         notices: list[str],
     ) -> None:
-        self._original, self._gates, self._folder, self._threads = original, gates, folder, threads
+        self._original, self._thresholds, self._folder, self._threads = original, thresholds, folder, threads
         self._probes: dict[str, Probe] = {}
         self._meters: dict[TappedSite, Meter] = {}
         self._scorers: dict[str, Scorer] = {}
@@ -63,7 +63,7 @@ class Split:
 
     def _add_part(self, part: str, model: Model) -> None:
         path = on_disk(model, self._folder / f"{part}.onnx")
-        self._scorers[part] = Scorer(ort_runner(path, f"the {part} part", self._threads), self._gates)
+        self._scorers[part] = Scorer(ort_runner(path, f"the {part} part", self._threads), self._thresholds)
 
     def add(self, feed: Feed, expected: Outputs) -> None:
         for part, scorer in self._scorers.items():
@@ -86,5 +86,5 @@ class Split:
                 result.other_sites[kind] = errors
         if idle := sum(site.rows == 0 for site in result.sites):
             result.notices.append(
-                f"No feed reached {idle} of the {len(result.sites)} sites, so they are untested."
+                f"No sample reached {idle} of the {len(result.sites)} softmaxes, so they are untested."
             )

@@ -7,9 +7,9 @@ from pathlib import Path
 from onnxlut.inputs.interface import Feed
 from onnxlut.model.files.weights import Model
 from onnxlut.parity.float16 import LARGEST, Float16Runner
-from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.result import VerifyResult
 from onnxlut.parity.scoring import Scorer, budget_used
+from onnxlut.parity.thresholds import OutputThresholds
 from onnxlut.runtime.others import OtherRunner, refuse_custom_ops
 from onnxlut.runtime.runners import Outputs, Runner, on_disk, ort_runner
 
@@ -45,13 +45,13 @@ class Float16Control:
         self,
         original: Model,
         rewritten: Float16Runner,
-        gates: Mapping[str, OutputGates],
+        thresholds: Mapping[str, OutputThresholds],
         folder: Path,
         threads: int | None,
     ) -> None:
-        self._ours, self._gates = rewritten, gates
+        self._ours, self._thresholds = rewritten, thresholds
         self._theirs = Float16Runner(original, folder / "original16.onnx", threads)
-        self._scorer = Scorer(self._theirs, gates)
+        self._scorer = Scorer(self._theirs, thresholds)
 
     def add(self, feed: Feed, expected: Outputs) -> None:
         self._scorer.add(feed, expected)
@@ -67,8 +67,8 @@ class Float16Control:
             words.append(f"The original overflows{' too' * bool(ours)}, first at {theirs[0]}.")
         elif ours:
             words.append("The original does not overflow.")
-        passes = budget_used(self._gates, self._scorer.metrics()) <= 1
-        words.append(f"In float16 the original {'passes' if passes else 'fails'} these gates.")
+        passes = budget_used(self._thresholds, self._scorer.metrics()) <= 1
+        words.append(f"In float16 the original {'passes' if passes else 'fails'} these thresholds.")
         result.notices.append(" ".join(words))
         if cut := self._ours.cut_constants:
             names = ", ".join(cut[:_NAMES_SHOWN]) + ", .." * (len(cut) > _NAMES_SHOWN)

@@ -102,5 +102,5 @@ def _feed(ports: dict[str, Port], ids: Port, rows: list[list[int]], length: int,
         elif is_cache(port) or name == CACHE_SWITCH:
             feed[name] = np.zeros(sizes.shape(port), port.dtype)
         else:
-            raise InputError(f"text cannot fill the input {name!r} ({port}): give .npz feeds instead")
+            raise InputError(f"text cannot fill the input {name!r} ({port}): give .npz samples instead")
     return feed

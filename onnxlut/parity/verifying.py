@@ -14,8 +14,8 @@ from onnxlut.model.files.load import ModelSource, StrPath, load
 from onnxlut.model.files.weights import Model
 from onnxlut.parity.comparing import Request, compare
 from onnxlut.parity.feeds import Inputs
-from onnxlut.parity.gates import Limit
 from onnxlut.parity.result import VerifyResult
+from onnxlut.parity.thresholds import Limit
 from onnxlut.pipeline import genai
 from onnxlut.pipeline.job import Progress, silent
 from onnxlut.runtime import sessions
@@ -41,7 +41,7 @@ def verify(
     """Compare two models, and trace their difference to quantization or to the tables.
 
     `inputs` is a path, a mapping of names to arrays, or an iterable of those; without it, feeds are
-    made up. A gate is one limit, or a mapping from output names or globs to limits. `steps` single
+    made up. A threshold is one limit, or a mapping from output names or globs to limits. `steps` single
     tokens follow each feed, through each model's own cache.
     """
     check_choice("runtime", runtime, RUNTIMES)
@@ -85,10 +85,12 @@ def _load_pair(original: ModelSource, rewritten: ModelSource) -> tuple[Model, Mo
 
 
 def _add_other(result: VerifyResult, before: Model, after: Model, request: Request) -> None:
-    """The user's feeds, shapes and named gates are the decoder's, so another model gets made-up feeds."""
+    """The user's feeds, shapes and named thresholds are the decoder's, so another model gets made-up feeds."""
     assert before.path and after.path
     name = before.path.name
-    limits = {gate: _unnamed(request.limits[gate]) for gate in ("min_sqnr", "min_cosine", "atol")}
+    limits = {
+        threshold: _unnamed(request.limits[threshold]) for threshold in ("min_sqnr", "min_cosine", "atol")
+    }
     plain = replace(request, inputs=None, tokenizer=None, shapes={}, limits=limits, steps=None)
     try:
         other = compare(before, after, plain)
@@ -102,7 +104,7 @@ def _add_other(result: VerifyResult, before: Model, after: Model, request: Reque
         result.advice = [*kept, *(f"{name}: {line}" for line in other.advice)]
         result.blame += [cause for cause in other.blame if cause not in result.blame]
     result.outputs += [replace(output, name=f"{name}:{output.name}") for output in other.outputs]
-    result.notices.append(f"{name} was checked too, on made-up feeds.")
+    result.notices.append(f"{name} was checked too, on made-up samples.")
     result.notices += [f"{name}: {line}" for line in other.notices]
 
 

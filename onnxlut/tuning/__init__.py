@@ -1,1 +1,1 @@
-"""Finding the smallest model and tables that pass the gates."""
+"""Finding the smallest model and tables that pass the thresholds."""

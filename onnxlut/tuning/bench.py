@@ -1,4 +1,4 @@
-"""Trying settings: build the model, run it, and see how much of the gates' allowance it uses."""
+"""Trying settings: build the model, run it, and see how much of the thresholds' allowance it uses."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,9 +8,9 @@ from onnxlut.errors import InputError
 from onnxlut.inputs.interface import Feed
 from onnxlut.model.files.weights import Model
 from onnxlut.ops.lowering import Choice
-from onnxlut.parity.gates import OutputGates
 from onnxlut.parity.metrics import Metrics
 from onnxlut.parity.scoring import Scorer, budget_used, reference_outputs
+from onnxlut.parity.thresholds import OutputThresholds
 from onnxlut.pipeline.job import Job
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan
@@ -51,7 +51,7 @@ def gather_examples(reference: Runner, feeds: Iterator[Feed]) -> Examples:
 def _halves(reference: Runner, feed: Feed) -> list[Example]:
     """A single feed can still be split, if it is a batch."""
     problem = InputError(
-        "tune needs two or more feeds, or a batch that it can split: some to search on, some to check"
+        "tune needs two or more samples, or a batch that it can split: some to search on, some to check"
     )
     batches = {array.shape[0] if array.ndim > 1 else 0 for array in feed.values()}
     if len(batches) != 1 or (batch := batches.pop()) < 2:
@@ -66,7 +66,7 @@ def _halves(reference: Runner, feed: Feed) -> list[Example]:
 
 @dataclass
 class Bench:
-    gates: dict[str, OutputGates]
+    thresholds: dict[str, OutputThresholds]
     folder: Path
     threads: int | None
     trials: int = 0
@@ -80,7 +80,7 @@ class Bench:
         return ort_runner(path, "a trial model", self.threads)
 
     def measure(self, model: Model, examples: list[Example]) -> dict[str, Metrics]:
-        scorer = Scorer(self.runner(model), self.gates)
+        scorer = Scorer(self.runner(model), self.thresholds)
         for feed, expected in examples:
             scorer.add(feed, expected)
         return scorer.metrics()
@@ -88,7 +88,7 @@ class Bench:
     def cost(self, original: Model, plan: Plan, examples: list[Example]) -> float:
         """The share of the allowance that `plan` uses."""
         model = run_passes(Job(original.copy(), _quickest(plan), strict_names=False)).model
-        return budget_used(self.gates, self.measure(model, examples))
+        return budget_used(self.thresholds, self.measure(model, examples))
 
 
 def _quickest(plan: Plan) -> Plan:

@@ -53,7 +53,7 @@ class Search:
         return Candidate(sites.assigned(self._float, best), best, self.units)
 
     def smallest(self, target: float) -> Candidate | None:
-        """Settings that use at most `target` of the gates' allowance, if there are any."""
+        """Settings that use at most `target` of the thresholds' allowance, if there are any."""
         self._progress("Trying float weights")
         upwards = self._rungs[self._rungs.index(self._base.default) :: -1]
         options = (self._uniform(rung) for rung in upwards)

@@ -15,8 +15,8 @@ from onnxlut.model.files.staging import check_text_outputs, check_writable, refu
 from onnxlut.model.files.weights import Model
 from onnxlut.ops.lowering import Choice
 from onnxlut.parity.feeds import Inputs, read_feeds
-from onnxlut.parity.gates import Limit, resolve_gates
 from onnxlut.parity.result import OutputParity
+from onnxlut.parity.thresholds import Limit, resolve_thresholds
 from onnxlut.pipeline.job import Job, Progress, silent
 from onnxlut.pipeline.passes import run_passes
 from onnxlut.pipeline.plan import Plan, strings
@@ -30,7 +30,7 @@ from onnxlut.tuning.bench import Bench, Examples, gather_examples
 from onnxlut.tuning.search import Candidate, Search
 from onnxlut.tuning.weights import WeightSensitivity
 
-# The share of the gates' allowance that the search may use. It leaves room for other feeds,
+# The share of the thresholds' allowance that the search may use. It leaves room for other feeds,
 # and more each time that the held-out feeds fail.
 _TARGETS = (0.8, 0.5, 0.25)
 
@@ -90,7 +90,7 @@ def tune(
     threads: int | None = None,
     progress: Progress = silent,
 ) -> TuneResult:
-    """Find the smallest model and tables that pass the gates, or else the closest.
+    """Find the smallest model and tables that pass the thresholds, or else the closest.
 
     Writes the model as `rewrite` does, and its plan to `plan` or beside the model.
     """
@@ -106,27 +106,27 @@ def tune(
     target, plan_path = _destinations(original, output, plan)
     limits = {"min_sqnr": min_sqnr, "min_cosine": min_cosine, "min_top1": min_top1, "max_kl": max_kl}
     limits["atol"] = atol
-    resolve_gates(original.proto, limits)  # To refuse a bad gate before anything runs.
+    resolve_thresholds(original.proto, limits)  # To refuse a bad threshold before anything runs.
 
     with workspace() as folder:
         progress("Running the original")
         path = original.path or on_disk(original, folder / "original.onnx")
         feeds = read_feeds(inputs, original.proto, tokenizer, shapes)
         examples = gather_examples(ort_runner(path, original.label, threads), feeds)
-        bench = Bench(resolve_gates(original.proto, limits, examples.search[0][1]), folder, threads)
+        bench = Bench(resolve_thresholds(original.proto, limits, examples.search[0][1]), folder, threads)
         search = Search(bench, original, base, examples.search, progress)
         notices = (
-            [] if examples.all_used else ["There were more feeds than tune takes; it used the first ones."]
+            [] if examples.all_used else ["There were more samples than tune takes; it used the first ones."]
         )
         for attempt, share in enumerate((*_TARGETS, None)):
             found = search.smallest(share) if share else None
             candidate = found or search.most_accurate()
-            progress("Checking on the held-out feeds")
+            progress("Checking on the held-out samples")
             searched, held_out = _check(bench, original, candidate, examples)
             if found is None or all(o.passed for o in (*searched, *held_out)):
                 if attempt:
                     notices.append(
-                        f"The check sent the search back {attempt} times, so confirm on other feeds."
+                        f"The check sent the search back {attempt} times, so confirm on other samples."
                     )
                 break
 
@@ -168,7 +168,10 @@ def _check(
 ) -> tuple[list[OutputParity], list[OutputParity]]:
     model = run_passes(Job(original.copy(), candidate.plan)).model
     searched, held_out = (
-        [OutputParity.judged(name, bench.gates[name], m) for name, m in bench.measure(model, part).items()]
+        [
+            OutputParity.judged(name, bench.thresholds[name], m)
+            for name, m in bench.measure(model, part).items()
+        ]
         for part in (examples.search, examples.held_out)
     )
     return searched, held_out

@@ -22,7 +22,7 @@ _MOST_SECOND_TRIES = 12
 
 @dataclass
 class WeightSensitivity:
-    """`cost` is the share of the gates' allowance that quantizing only these nodes uses."""
+    """`cost` is the share of the thresholds' allowance that quantizing only these nodes uses."""
 
     nodes: list[str]
     bytes_saved: int

@@ -28,7 +28,7 @@ def model(tmp_path):
 def test_summary_and_report(model, tmp_path):
     result = cli("rewrite", model, "--method", "rexp", "--bits", "8", "--report", tmp_path / "r.json")
     assert result.exit_code == 0
-    for words in ("bert.lut.onnx, which loads", "3 sites replaced, 0 left", "24 bytes", "9 quantized"):
+    for words in ("bert.lut.onnx, which loads", "Softmax  3 replaced, 0 left", "24 bytes", "9 quantized"):
         assert words in result.stdout
     assert "Quantizing" in result.stderr
     report = json.loads((tmp_path / "r.json").read_text())

@@ -79,7 +79,7 @@ def test_a_linked_model_keeps_the_name_it_was_given(tmp_path):
 
 def test_the_warning_and_the_report_say_what_left_the_accelerator(tmp_path):
     result = cli("mobile", write(tmp_path / "lm.onnx"), "-o", tmp_path, "--report", tmp_path / "report.json")
-    assert "moves 2 softmax sites and 7 quantized matrix products off NNAPI, CoreML" in result.stderr
+    assert "moves 2 softmaxes and 7 quantized matrix products off NNAPI, CoreML" in result.stderr
     report = json.loads((tmp_path / "report.json").read_text())
     (model,) = report["models"]
     assert (report["format_version"], model["rewritten"], model["difference"]) == (1, True, 0)

@@ -55,7 +55,7 @@ SOFTMAX = unary("y = Softmax(x)")
         (SOFTMAX, {"x": normal(64, 16)}, 45, False),
         (language_model(), token_feed(), 55, False),
     ],
-    ids=["a long tail", "a long tail, and too tight a gate", "short rows", "attention"],
+    ids=["a long tail", "a long tail, and too tight a threshold", "short rows", "attention"],
 )
 def test_16_bits_is_advised_only_if_it_passes(model, feed, level, helps):
     narrow, wide = (verified(model, feed, {"min_sqnr": level}, quantize=False, bits=bits) for bits in (8, 16))

@@ -77,7 +77,7 @@ def test_polygraphy_json(encoding, indent, tmp_path):
         ),
         ({"input_ids": np.full((2, 8), 2**63, np.uint64)}, ["would change its values"]),
         ({"input_ids": np.arange(8)}, ["but is int64 [8]"]),
-        ({"input_ids": np.full((2, 8), VOCABULARY)}, ["feed 1 does not fit"]),
+        ({"input_ids": np.full((2, 8), VOCABULARY)}, ["sample 1 does not fit"]),
         ({"input_ids": np.array([[print]])}, ["a pickle is never loaded"]),
     ],
 )

@@ -95,4 +95,4 @@ def test_steps_that_cannot_be_taken_are_refused(tmp_path):
     assert_refused(cli("verify", path, path, "--steps", -1), "from 0 to")
     source = genai_folder(tmp_path / "llama")
     arguments = "--steps", 20, "--shape", "input_ids=1x150"
-    assert_refused(cli("verify", source, source, *arguments), "a step after synthetic feed 1")
+    assert_refused(cli("verify", source, source, *arguments), "a step after made-up sample 1")

@@ -13,8 +13,8 @@ from tests.support import assert_refused, cli, language_model, normal, parse, ru
 FEEDS = [token_feed(seed, length=96) for seed in range(2)]
 
 
-def verified(model, inputs=FEEDS, gates=None, **options):
-    return onnxlut.verify(model, onnxlut.rewrite(model, **options).model, inputs, **gates or {})
+def verified(model, inputs=FEEDS, thresholds=None, **options):
+    return onnxlut.verify(model, onnxlut.rewrite(model, **options).model, inputs, **thresholds or {})
 
 
 def unary(body, output="float[n, m] y"):
@@ -82,7 +82,7 @@ def test_sites_in_subgraphs_and_functions_are_measured(backend):
     x = normal(4, 30)
     feeds = [{"x": x, "c": np.array(branch)} for branch in (True, False, False)]
     assert [s.rows for s in verified(parse(NESTED), feeds, backend=backend).sites] == [4, 2 * 2 * 4, 3 * 4]
-    assert "No feed reached 1 of the 3" in verified(parse(NESTED), feeds[:1], backend=backend).notices[0]
+    assert "No sample reached 1 of the 3" in verified(parse(NESTED), feeds[:1], backend=backend).notices[0]
     sites = verified(parse(FUNCTIONS, domains=["local"]), {"x": x, "d": x}, backend=backend).sites
     assert sorted(site.rows for site in sites) == [4, 8, 30]
 
@@ -98,10 +98,10 @@ def test_long_tensors_are_sampled():
         ("y = Sqrt(x)", "NaN where the original has none"),
         ("z = Sub(x, x)  y = Div(x, z)", "infinities"),
         ("y = Concat<axis = 0>(x, x)", "its shape is"),
-        ("s = Constant<value_ints = [7, 7]>()  y = Reshape(x, s)", "the model fails on a feed"),
+        ("s = Constant<value_ints = [7, 7]>()  y = Reshape(x, s)", "the model fails on a sample"),
     ],
 )
-def test_faults_fail_with_every_gate_off(body, words):
+def test_faults_fail_with_every_threshold_off(body, words):
     result = onnxlut.verify(unary("y = Identity(x)"), unary(body), {"x": normal(3, 5)}, min_sqnr={"*": None})
     assert words in result.failures[0]
 
@@ -138,11 +138,11 @@ def test_good_feeds_do_not_hide_a_ruined_one():
     feeds = [{"x": normal(64, 8, scale=3)}] * 10 + [{"x": normal(2, 500)}]
     result = verified(unary("y = Softmax(x)"), feeds, method="rexp", overflow="paper")
     assert result.outputs[0].metrics.sqnr_db > 12
-    assert "is 0.0 on one feed" in result.failures[0]
+    assert "is 0.0 on one sample" in result.failures[0]
     assert result.blame == ["table range"]
 
 
-def test_gates_by_output(tmp_path):
+def test_thresholds_by_output(tmp_path):
     for name, op in (("a", "Identity"), ("b", "Relu")):
         onnx.save(
             unary(f"y = Abs(x)  z = {op}(x)", "float[n, m] y, float[n, m] z"), tmp_path / f"{name}.onnx"
@@ -154,8 +154,8 @@ def test_gates_by_output(tmp_path):
     assert verify().exit_code == 1
     assert verify("--min-sqnr", "z=2", "--min-sqnr", "90", "--atol", "y=0").exit_code == 0
     assert verify("--min-sqnr", "z=off").exit_code == 0
-    for gate, limit in (("--atol", "1"), ("--min-cosine", "0.9"), ("--max-kl", "z=0.001")):
-        assert verify("--min-sqnr", "off", gate, limit).exit_code == 1
+    for threshold, limit in (("--atol", "1"), ("--min-cosine", "0.9"), ("--max-kl", "z=0.001")):
+        assert verify("--min-sqnr", "off", threshold, limit).exit_code == 1
     assert_refused(verify("--min-sqnr", "w=2"), "the outputs are y, z")
     assert_refused(verify("--min-top1", "95"), "from 0 to 1")
     assert_refused(verify("--min-sqnr", "nan"), "must be from")
@@ -182,7 +182,7 @@ def test_reports_keep_names_as_text(tmp_path):
     path = onnxlut.rewrite(tmp_path / "m.onnx", method="rexp", overflow="paper").path
     files = {kind: tmp_path / f"report.{kind}" for kind in ("json", "junit", "html")}
     result = cli("verify", tmp_path / "m.onnx", path, *(f"--{kind}={file}" for kind, file in files.items()))
-    assert (result.exit_code, "\x1b" in result.stdout, "synthetic" in result.stdout) == (1, False, True)
+    assert (result.exit_code, "\x1b" in result.stdout, "made-up" in result.stdout) == (1, False, True)
 
     document = json.loads(files["json"].read_text())
     assert (document["schema_version"], document["passed"], document["sites"][0]["name"]) == (1, False, name)

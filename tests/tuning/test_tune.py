@@ -12,7 +12,7 @@ def test_only_the_sensitive_weight_stays_float_and_the_plan_replays(feed_folder,
     onnx.save(language_model(outlier="wv0"), source := tmp_path / "lm.onnx")
     result = cli("tune", source, "--inputs", feed_folder, "--max-kl", "0.003")
     assert result.exit_code == 0
-    assert "PASS on 1 held-out feed" in result.stdout
+    assert "PASS on 1 held-out sample" in result.stdout
     assert "Measuring each weight" in result.stderr
     plan, tuned = tmp_path / "lm.lut.plan.json", tmp_path / "lm.lut.onnx"
     assert onnxlut.Plan.load(plan).quantization.keep_float == ("v0",)
@@ -21,7 +21,7 @@ def test_only_the_sensitive_weight_stays_float_and_the_plan_replays(feed_folder,
     assert onnxlut.verify(source, tuned, token_feed(99), max_kl=0.003).passed
 
 
-def test_tables_are_as_small_as_the_gate_allows():
+def test_tables_are_as_small_as_the_threshold_allows():
     sizes = [
         onnxlut.tune(language_model(), FEEDS, max_kl=kl, min_sqnr=0).report.table_bytes for kl in (9, 0.002)
     ]
@@ -51,7 +51,7 @@ def test_fused_sites():
     assert (result.passed, {site.action for site in result.report.sites}) == (True, {"fused"})
 
 
-def test_an_impossible_gate_exits_1_with_the_closest(pair, feed_folder):
+def test_an_impossible_threshold_exits_1_with_the_closest(pair, feed_folder):
     result = cli("tune", pair[0], "--inputs", feed_folder, "--min-sqnr", "120")
     assert result.exit_code == 1
     assert "The closest result was written" in result.stdout
@@ -72,7 +72,7 @@ def test_held_out_feeds_are_not_searched_on_and_can_send_the_search_back():
 def test_one_batch_is_split_and_one_row_is_refused(pair, tmp_path):
     assert onnxlut.tune(language_model(), token_feed(batch=4)).held_out_feeds == 1
     np.savez(tmp_path / "one.npz", **token_feed(batch=1))
-    assert_refused(cli("tune", pair[0], "--inputs", tmp_path / "one.npz"), "two or more feeds")
+    assert_refused(cli("tune", pair[0], "--inputs", tmp_path / "one.npz"), "two or more samples")
     assert_refused(cli("tune", pair[1], "--inputs", tmp_path / "one.npz"), "already rewritten")
     assert_refused(cli("tune", pair[0]), "--inputs")
 
@@ -97,14 +97,14 @@ both_ops = pytest.mark.parametrize("op", ["Attention", "MultiHeadAttention"])
 
 @both_ops
 def test_a_choice_for_a_site_inside_a_fused_node_is_tried_and_kept(op):
-    """The loose gate allows any table. Trials that dropped a choice would find the tight one does too."""
-    model, gates = microsoft_layers(op), {"min_sqnr": {"y": 28, "z": -20}}
-    result = onnxlut.tune(model, TOKENS, backend="op", **gates)
+    """The loose threshold allows any table. Trials that dropped a choice would find the tight one does too."""
+    model, thresholds = microsoft_layers(op), {"min_sqnr": {"y": 28, "z": -20}}
+    result = onnxlut.tune(model, TOKENS, backend="op", **thresholds)
     sites = {site.name: site.method for site in result.report.sites}
     assert sites == {"first": "exp2 at 8 bits", "second": "rexp at 2 bits"}
     assert result.report.weights_quantized == 2
     assert not result.notices
-    measured = onnxlut.verify(model, result.model, TOKENS[3], **gates)
+    measured = onnxlut.verify(model, result.model, TOKENS[3], **thresholds)
     assert [output.metrics for output in measured.outputs] == [output.metrics for output in result.held_out]
     assert {site.name: site.method for site in measured.sites} == sites
 
@@ -112,7 +112,7 @@ def test_a_choice_for_a_site_inside_a_fused_node_is_tried_and_kept(op):
 @both_ops
 @pytest.mark.parametrize("choice", [{"exclude": ["first"]}, {"exclude": ["y"]}, {"include": ["sec*"]}])
 def test_a_site_inside_a_fused_node_can_be_left_out(op, choice):
-    """No table passes the gate on `y`, so only trials that leave its site alone can find smaller ones."""
+    """No table passes the threshold on `y`, so only trials that leave its site alone can find smaller ones."""
     result = onnxlut.tune(microsoft_layers(op), TOKENS, min_sqnr={"y": 70, "z": -20}, **choice)
     assert result.passed
     assert [(s.name, s.method) for s in result.report.sites] == [

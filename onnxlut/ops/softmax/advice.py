@@ -17,7 +17,7 @@ def cautions(site: SoftmaxSite, method: Method, carry: str) -> Iterator[str]:
     if long_rows and not site.attention and (method.name, method.bits) != ("exp2", 16):
         yield (
             f"{site.name} has rows of {length:,}, whose small probabilities become 0. "
-            "To keep more of them use exp2 with --bits 16, or leave the site with --only attention."
+            "To keep more of them use exp2 with --bits 16, or leave the softmax with --only attention."
         )
     if method.name == "exp2" and method.overflow == "paper":
         yield "--overflow does nothing for exp2, whose table covers every sum."
@@ -34,16 +34,16 @@ def diagnose(errors: list[SiteError]) -> Diagnosis:
     site = worst(errors)
     where = f", most of all at {site.name}" if site else ""
     if site and site.fused:
-        remedy = "Use --backend op, or let `onnxlut tune --backend fused` choose the sites to fuse"
+        remedy = "Use --backend op, or let `onnxlut tune --backend fused` choose the softmaxes to fuse"
         return Diagnosis("fused attention", f"8-bit attention is the cause{where}. {remedy}.")
     coarse = f"The tables are too coarse{where}."
     if site is None or site.method not in (str(make_method("exp2", bits)) for bits in (8, 16)):
-        remedy = "Use --method exp2 --bits 8, or leave that site with --exclude."
+        remedy = "Use --method exp2 --bits 8, or leave that softmax with --exclude."
         return Diagnosis("table precision", f"{coarse} {remedy}")
     return Diagnosis(
         "table precision",
-        f"{coarse} Wider entries would not be enough: leave that site with --exclude, or allow more error.",
-        gentler=f"{coarse} Use --bits 16, or leave that site with --exclude.",
+        f"{coarse} Wider entries would not be enough: leave that softmax with --exclude, or allow more error.",
+        gentler=f"{coarse} Use --bits 16, or leave that softmax with --exclude.",
         gain=min(_gain_at_16_bits(errors), _gain_at_16_bits([site])),
     )
 

@@ -35,7 +35,7 @@ def match(scope: Scope, node: NodeProto, facts: Facts) -> SoftmaxSite | None:
         return None
     domain, attention = domain_of(node), "attention" in node.op_type.lower()
     unknown = (
-        ("onnxlut does not open this op", EXPORT_UNFUSED)
+        ("onnxlut cannot decompose this op", EXPORT_UNFUSED)
         if domain == MICROSOFT
         else ("its name suggests softmax, but onnxlut does not know the op", "export it as standard ops")
     )

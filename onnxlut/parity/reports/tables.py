@@ -7,7 +7,7 @@ from onnxlut.parity.result import OutputParity, VerifyResult
 
 OUTPUT_HEADERS = ("Output", "Result", "SQNR dB", "Cosine", "Max error", "Top-1", "KL")
 SPLIT_HEADERS = ("Output", "Quantization alone", "Tables alone")
-SITE_HEADERS = ("Site", "SQNR dB", "Row-sum drift", "Past the table")
+SITE_HEADERS = ("Softmax", "SQNR dB", "Row-sum drift", "Past the table")
 
 
 def number(value: float | None, form: str) -> str:
@@ -52,12 +52,12 @@ def site_row(site: SiteError) -> list[str]:
     return [name, error, number(site.row_sum_drift, ".2%"), number(site.past_table, ".1%")]
 
 
-def gate_summary(outputs: list[OutputParity]) -> str:
-    """The gates as flags, with the output named where they are not the same for all."""
+def threshold_summary(outputs: list[OutputParity]) -> str:
+    """The thresholds as flags, with the output named where they are not the same for all."""
     words = []
-    for gate in dict.fromkeys(gate for output in outputs for gate in output.gates):
-        limits = {output.name: output.gates[gate] for output in outputs if gate in output.gates}
-        flag = "--" + gate.replace("_", "-")
+    for threshold in dict.fromkeys(threshold for output in outputs for threshold in output.gates):
+        limits = {output.name: output.gates[threshold] for output in outputs if threshold in output.gates}
+        flag = "--" + threshold.replace("_", "-")
         if len(set(limits.values())) == 1:
             words.append(f"{flag} {next(iter(limits.values())):g}")
         else:
@@ -67,6 +67,6 @@ def gate_summary(outputs: list[OutputParity]) -> str:
 
 def feed_summary(result: VerifyResult) -> str:
     feeds = (
-        f"{result.feeds:,} {'synthetic ' if result.synthetic else ''}feed{'' if result.feeds == 1 else 's'}"
+        f"{result.feeds:,} {'made-up ' if result.synthetic else ''}sample{'' if result.feeds == 1 else 's'}"
     )
     return feeds if result.runtime == "ort" else f"{feeds}, with the rewritten model on {result.runtime}"

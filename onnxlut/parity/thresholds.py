@@ -16,7 +16,7 @@ from onnxlut.parity.metrics import Metrics
 from onnxlut.runtime.runners import Outputs
 
 # One limit for every output, or limits by output name or glob, where the last match wins and
-# None turns the gate off.
+# None turns the threshold off.
 Limit = float | Mapping[str, float | None] | None
 
 # docs/verify.md gives the measurements behind these.
@@ -24,9 +24,9 @@ DEFAULT_MIN_SQNR = 12.0
 DEFAULT_MAX_KL = 0.05
 DEFAULT_MIN_EQUAL = 0.9
 
-# Many good feeds must not hide a ruined one, so each may be only this far below the SQNR gate.
+# Many good feeds must not hide a ruined one, so each may be only this far below the SQNR threshold.
 ONE_FEED_SLACK_DB = 9
-# These two only catch ruin, so a gate above the default does not raise them.
+# These two only catch ruin, so a threshold above the default does not raise them.
 _SMALL_VALUES_SLACK_DB = 3
 _CENTERED_SLACK_DB = 9
 
@@ -37,7 +37,7 @@ _TINY = 1e-12
 
 
 @dataclass(frozen=True)
-class _Gate:
+class _Threshold:
     metric: str
     words: str
     bounds: tuple[float, float]
@@ -45,18 +45,18 @@ class _Gate:
     error: Callable[[float], float]
 
 
-_GATES = {
-    "min_sqnr": _Gate("sqnr_db", "SQNR (dB)", (-300, 300), lambda decibels: 10 ** (-decibels / 10)),
-    "min_cosine": _Gate("cosine", "cosine", (-1, 1), lambda cosine: 1 - cosine),
-    "min_top1": _Gate("top1", "top-1 agreement", (0, 1), lambda share: 1 - share),
-    "max_kl": _Gate("kl", "KL (nats)", (0, 1e100), lambda nats: nats),
-    "atol": _Gate("max_error", "largest error", (0, 1e100), lambda error: error * error),
+_THRESHOLDS = {
+    "min_sqnr": _Threshold("sqnr_db", "SQNR (dB)", (-300, 300), lambda decibels: 10 ** (-decibels / 10)),
+    "min_cosine": _Threshold("cosine", "cosine", (-1, 1), lambda cosine: 1 - cosine),
+    "min_top1": _Threshold("top1", "top-1 agreement", (0, 1), lambda share: 1 - share),
+    "max_kl": _Threshold("kl", "KL (nats)", (0, 1e100), lambda nats: nats),
+    "atol": _Threshold("max_error", "largest error", (0, 1e100), lambda error: error * error),
 }
-_RANKING_GATES = ("min_top1", "max_kl")
+_RANKING_THRESHOLDS = ("min_top1", "max_kl")
 
 
 @dataclass
-class OutputGates:
+class OutputThresholds:
     """`kind` is "logits", "probabilities", "integers" or "values". The first two lie along `axis`."""
 
     kind: str
@@ -66,10 +66,10 @@ class OutputGates:
     def failures(self, metrics: Metrics) -> list[str]:
         found = [metrics.fault] if metrics.fault else []
         for name, limit in self.limits.items():
-            value, lower = getattr(metrics, _GATES[name].metric), name.startswith("min")
+            value, lower = getattr(metrics, _THRESHOLDS[name].metric), name.startswith("min")
             if value is not None and not (value >= limit if lower else value <= limit):
                 found.append(
-                    f"{_GATES[name].words} is {value:.4g}, {'below' if lower else 'above'} {limit:g}"
+                    f"{_THRESHOLDS[name].words} is {value:.4g}, {'below' if lower else 'above'} {limit:g}"
                 )
         ruined = (
             # Adding 0 turns -0.0 into 0.0.
@@ -81,16 +81,16 @@ class OutputGates:
 
     def _parts(self, metrics: Metrics) -> list[tuple[float, float, str]]:
         """For each part that the whole may hide: its SQNR, the least allowed, and words for a failure."""
-        if (gate := self.limits.get("min_sqnr")) is None:
+        if (threshold := self.limits.get("min_sqnr")) is None:
             return []
         small, centered = (
-            min(gate, DEFAULT_MIN_SQNR) - n for n in (_SMALL_VALUES_SLACK_DB, _CENTERED_SLACK_DB)
+            min(threshold, DEFAULT_MIN_SQNR) - n for n in (_SMALL_VALUES_SLACK_DB, _CENTERED_SLACK_DB)
         )
         parts = (
             (
                 metrics.worst_feed_sqnr_db,
-                gate - ONE_FEED_SLACK_DB,
-                f"on one feed, over {ONE_FEED_SLACK_DB} below the gate",
+                threshold - ONE_FEED_SLACK_DB,
+                f"on one sample, over {ONE_FEED_SLACK_DB} below the threshold",
             ),
             (
                 metrics.small_values_sqnr_db,
@@ -102,44 +102,44 @@ class OutputGates:
         return [(value, least, words) for value, least, words in parts if value is not None]
 
     def budget_used(self, metrics: Metrics) -> float:
-        """The error as a share of what the tightest gate allows, so that 1 just passes."""
+        """The error as a share of what the tightest threshold allows, so that 1 just passes."""
         shares = [math.inf] if metrics.fault else [0.0]
         shares += [10 ** ((least - value) / 10) for value, least, _ in self._parts(metrics)]
         for name, limit in self.limits.items():
-            gate = _GATES[name]
-            if (value := getattr(metrics, gate.metric)) is not None:
-                shares.append(gate.error(value) / max(gate.error(limit), _TINY**3))
+            threshold = _THRESHOLDS[name]
+            if (value := getattr(metrics, threshold.metric)) is not None:
+                shares.append(threshold.error(value) / max(threshold.error(limit), _TINY**3))
         return max(shares)
 
 
-def resolve_gates(
+def resolve_thresholds(
     model: ModelProto, given: Mapping[str, Limit], example: Outputs | None = None
-) -> dict[str, OutputGates]:
-    """Each output's kind and limits. A given gate replaces that default and leaves the others.
+) -> dict[str, OutputThresholds]:
+    """Each output's kind and limits. A given threshold replaces that default and leaves the others.
 
     `example` is what the model gave on a feed. It shows distributions, however they were computed.
     """
-    gates = {}
+    thresholds = {}
     for name, declared in _output_kinds(model).items():
         kind, axis = _distribution(example[name] if example else None) or (declared, -1)
-        gates[name] = OutputGates(kind, _defaults(kind), axis)
-    for gate, setting in given.items():
+        thresholds[name] = OutputThresholds(kind, _defaults(kind), axis)
+    for threshold, setting in given.items():
         limits = setting if isinstance(setting, Mapping) else {} if setting is None else {"*": setting}
-        flag = "--" + gate.replace("_", "-")
+        flag = "--" + threshold.replace("_", "-")
         for pattern, limit in limits.items():
-            low, high = _GATES[gate].bounds
+            low, high = _THRESHOLDS[threshold].bounds
             if limit is not None and not low <= limit <= high:
                 raise InputError(f"{flag} must be from {low:g} to {high:g}, not {limit:g}")
-            names = [name for name in gates if matches(pattern, [name])]
+            names = [name for name in thresholds if matches(pattern, [name])]
             if not names:
-                raise InputError(f"{flag} names {pattern!r}, but the outputs are {', '.join(gates)}")
+                raise InputError(f"{flag} names {pattern!r}, but the outputs are {', '.join(thresholds)}")
             if limit is None:
                 for name in names:
-                    gates[name].limits.pop(gate, None)
+                    thresholds[name].limits.pop(threshold, None)
                 continue
-            for name in _measurable(gate, names, gates, model, flag, everywhere=pattern == "*"):
-                gates[name].limits[gate] = float(limit)
-    return gates
+            for name in _measurable(threshold, names, thresholds, model, flag, everywhere=pattern == "*"):
+                thresholds[name].limits[threshold] = float(limit)
+    return thresholds
 
 
 def _defaults(kind: str) -> dict[str, float]:
@@ -149,16 +149,21 @@ def _defaults(kind: str) -> dict[str, float]:
 
 
 def _measurable(
-    gate: str, names: list[str], gates: dict[str, OutputGates], model: ModelProto, flag: str, everywhere: bool
+    threshold: str,
+    names: list[str],
+    thresholds: dict[str, OutputThresholds],
+    model: ModelProto,
+    flag: str,
+    everywhere: bool,
 ) -> list[str]:
-    """The outputs that a gate can fail on. A gate that could fail on none is a mistake."""
-    usable = [name for name in names if gate == "min_top1" or gates[name].kind != "integers"]
-    if gate in _RANKING_GATES:
-        usable = [name for name in usable if gates[name].kind != "values" or _can_rank(model, name)]
+    """The outputs that a threshold can fail on. A threshold that could fail on none is a mistake."""
+    usable = [name for name in names if threshold == "min_top1" or thresholds[name].kind != "integers"]
+    if threshold in _RANKING_THRESHOLDS:
+        usable = [name for name in usable if thresholds[name].kind != "values" or _can_rank(model, name)]
         if everywhere:
-            usable = [name for name in usable if gates[name].kind != "values"] or usable[:1]
+            usable = [name for name in usable if thresholds[name].kind != "values"] or usable[:1]
         for name in usable:
-            gates[name].kind = "logits" if gates[name].kind == "values" else gates[name].kind
+            thresholds[name].kind = "logits" if thresholds[name].kind == "values" else thresholds[name].kind
     if not usable:
         raise InputError(f"{flag} cannot be measured on {', '.join(names)}")
     return usable
