@@ -156,12 +156,9 @@ def tally(counts: Mapping[str, int]) -> str:
 
 def _print_hard_ops(report: "RewriteReport") -> None:
     left = f"{len(report.hard_nodes)} left ({tally(report.hard_ops)})" if report.hard_nodes else "none left"
-    remedy = (
-        "; they divide or take roots, and --no-divider replaces them"
-        if report.hard_nodes and not report.plan.no_divider
-        else ""
-    )
-    say(f"  Hard ops {left}{remedy}")
+    say(f"  Hard ops {left}")
+    if report.hard_nodes and not report.plan.no_divider:
+        say("           These still divide or take roots. --no-divider replaces them.")
     if replaced := Counter(site.method or "" for site in _hard_sites(report) if site.replaced):
         say(f"           replaced: {tally(replaced)}")
     if report.shape_ops and report.plan.no_divider:
