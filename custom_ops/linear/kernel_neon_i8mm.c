@@ -29,6 +29,14 @@ LUT_INLINE TARGET void pair_up(Sum *sums, size_t rows, size_t vectors) {
     }
 }
 
+LUT_INLINE TARGET Sum add_products(Sum sum, int8x16_t codes, int8x16_t columns) {
+    sum = vmmlaq_s32(sum, codes, columns);
+#if defined(__GNUC__) && !defined(__clang__) /* or it copies sums from register to register */
+    __asm__("" : "+w"(sum));
+#endif
+    return sum;
+}
+
 LUT_INLINE TARGET void add_step(Sum *sums, size_t rows, size_t vectors, const Code *codes,
                                 const int8_t *weights) {
     UNROLLED for (size_t k = 0; k < STEP; k += 2 * KR)
@@ -38,7 +46,7 @@ LUT_INLINE TARGET void add_step(Sum *sums, size_t rows, size_t vectors, const Co
         const int8x16x2_t columns = zip_words(first, second);
         UNROLLED for (size_t r = 0; r + 1 < rows; r += 2) UNROLLED for (size_t i = 0; i < 2; i++) {
             Sum *sum = &sums[(r + i) * vectors + v];
-            *sum = vmmlaq_s32(*sum, vld1q_s8(codes + r * BLOCK + 2 * k), columns.val[i]);
+            *sum = add_products(*sum, vld1q_s8(codes + r * BLOCK + 2 * k), columns.val[i]);
         }
         if (rows & 1) {
             const int8x8_t words = vld1_s8(codes + (rows - 1) * BLOCK + 2 * k);

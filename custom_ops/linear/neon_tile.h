@@ -30,11 +30,11 @@
 /* Prefetches `lead` bytes a step from `next` on, and gives where that ends. `steps` is not 0. */
 LUT_INLINE uintptr_t add_steps(Sum *sums, const Code *codes, const int8_t *weights, size_t steps,
                                uintptr_t next, size_t lead) {
-    size_t words = steps * (STEP / KR);
     __asm__ volatile(
         EACH_SUM("ldp")
         CLEAR(8) CLEAR(9) CLEAR(10) CLEAR(11) CLEAR(12) CLEAR(13) CLEAR(14) CLEAR(15)
         "1:\n"
+        ".rept 4\n" /* the words of a step */
         "ld2 {v0.16b, v1.16b}, [%[weights]], #32\n"
         CODES(4, 5, down)
         "ld2 {v2.16b, v3.16b}, [%[weights]], %[onward]\n"
@@ -45,12 +45,13 @@ LUT_INLINE uintptr_t add_steps(Sum *sums, const Code *codes, const int8_t *weigh
         EVENS(4, 8, 9, 10, 11)   CODES(6, 7, up)   END_ROW_1 ODDS(5, 8, 9, 10, 11)
         EVENS(6, 12, 13, 14, 15)
         "add %[next], %[next], %[lead]\n"
-        "subs %[words], %[words], #1\n"
         ODDS(7, 12, 13, 14, 15)
+        ".endr\n"
+        "subs %[steps], %[steps], #1\n"
         "b.ne 1b\n"
         END_ROW_2 END_ROW_3
         EACH_SUM("stp")
-        : [codes] "+&r"(codes), [weights] "+&r"(weights), [words] "+&r"(words), [next] "+&r"(next)
+        : [codes] "+&r"(codes), [weights] "+&r"(weights), [steps] "+&r"(steps), [next] "+&r"(next)
         : [sums] "r"(sums), [lead] "r"(lead / (STEP / KR)), [onward] "r"((ptrdiff_t)NR * KR - 32),
           [down] "r"((ptrdiff_t)BLOCK), [up] "r"((ptrdiff_t)KR - (MR - 1) * BLOCK)
         : "cc", "memory", "v0", "v1", "v2", "v3", "v4", "v5", "v6", "v7", "v8", "v9", "v10", "v11",

@@ -48,10 +48,10 @@ typedef struct {
     size_t depth, width;
 } Product;
 
-/* A value is (code - zero) * scale. */
+/* A value is (code + offset) * scale. */
 typedef struct {
     float scale;
-    int32_t zero;
+    int32_t offset;
 } Range;
 
 /* Quantized rows. How a block's codes are stored is the kernel's own business. */

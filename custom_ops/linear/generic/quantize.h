@@ -34,7 +34,7 @@ INLINE float choose_range(const uint32_t ends[2], Range *range) {
     }
     const float scale = float_of(ends[0]) * LEVEL + float_of(ends[1]) * LEVEL + LEAST_SCALE;
     const float inverse = reciprocal(scale, 3);
-    *range = (Range){scale, (int32_t)(bits_of(float_of(ends[1]) * inverse + ROUNDER) & 255)};
+    *range = (Range){scale, -(int32_t)(bits_of(float_of(ends[1]) * inverse + ROUNDER) & 255)};
     return inverse;
 }
 
@@ -57,7 +57,7 @@ FUNCTION void encode(const float *values, size_t stride, size_t count, size_t pa
         const size_t advance = QUAD;
 #endif
         const Floats inverse = splat(inverses[row]);
-        const int32_t zero = ranges[row].zero + CODE_OFFSET;
+        const int32_t zero = CODE_OFFSET - ranges[row].offset;
         const float *from = values + row * stride;
         for (size_t k = 0; k < padded; k += QUAD, to += advance) {
             Ints levels[4];
@@ -66,7 +66,7 @@ FUNCTION void encode(const float *values, size_t stride, size_t count, size_t pa
             }
             store_codes(to, levels, zero);
         }
-        ranges[row].zero = zero;
+        ranges[row].offset = -zero;
     }
 }
 

@@ -46,8 +46,8 @@ FUNCTION void multiply_section(const Rows *rows, const Product *p, size_t panel,
         for (size_t block = 0; block < blocks; block++) {
             const int16_t *columns =
                 p->sums + ((panel + i) * PIECES(depth, BLOCK) + start + block) * NR;
-            const Ints zero = isplat(-ranges[block * rows->capacity].zero);
-            EACH_VECTOR(v) sums[i][block][v] = imul(load_shorts(columns + v * LANES), zero);
+            const Ints offset = isplat(ranges[block * rows->capacity].offset);
+            EACH_VECTOR(v) sums[i][block][v] = imul(load_shorts(columns + v * LANES), offset);
         }
     const Code *codes = codes_of(rows, start, 0);
     const int8_t *weights = p->tiles + (panel * depth + start * BLOCK) * NR;

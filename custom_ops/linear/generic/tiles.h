@@ -28,7 +28,7 @@ INLINE void multiply_tile(Pass *pass, const Code *codes, const Range *ranges, fl
         Sum sums[MOST_SUMS];
         UNROLLED for (size_t r = 0; r < rows; r++) EACH_VECTOR(v) {
             const Ints start = BYTE_CODES ? imul(load_shorts(pass->sums + column + v * LANES),
-                                                 isplat(-ranges[r].zero))
+                                                 isplat(ranges[r].offset))
                                           : isplat(0);
             sums[r * vectors + v] = start_sum(start);
         }
