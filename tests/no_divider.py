@@ -13,7 +13,7 @@ PLAIN = {
     *("Shape", "Reshape", "Flatten", "Expand", "Squeeze", "Unsqueeze", "Slice", "Concat", "Pad", "Range"),
     *("Gather", "GatherElements", "Transpose", "Identity", "Constant", "CumSum", "If", "Loop", "Call"),
     *("MatMul", "MatMulInteger", "Conv", "MaxPool", "DequantizeLinear", "LutSoftmax"),
-    *("ArgMax", "Ceil", "QuantizeLinear"),
+    *("ArgMax", "Split", "Ceil", "QuantizeLinear"),
 }
 
 

@@ -11,6 +11,7 @@ from onnx import NodeProto, TensorProto
 
 from onnxlut.arithmetic.rows import STEPS, ZERO_POINT
 from onnxlut.model.fragment import Fragment
+from onnxlut.ops.linear.butterflies import rotated_by_sums
 from onnxlut.ops.linear.rotation import hadamard, rotated
 from onnxlut.ops.linear.row_quantizer import Rows, quantize_rows
 from onnxlut.ops.linear.site import LinearSite
@@ -48,6 +49,8 @@ def _prepared(f: Fragment, lowering: Lowering, site: LinearSite, rank: int | Non
     if not site.weights.factors:
         return x
     factors = site.array(lowering.model, site.weights.factors)
+    if block and lowering.no_divider:
+        return rotated_by_sums(f, f.op("Mul", x, site.weights.factors), len(factors), block)
     if block and len(factors) % block == 0 and (factors.reshape(-1, block) == factors[:block]).all():
         return rotated(f, x, rank, len(factors), factors[:block, None] * hadamard(block))
     x = f.op("Mul", x, site.weights.factors)
