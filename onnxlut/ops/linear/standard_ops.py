@@ -24,13 +24,23 @@ _SUM_UNIT = np.float32(2.0**-10)
 def lower(lowering: Lowering, site: LinearSite) -> None:
     rows, shared_nodes = _rows(lowering, site)
     f, weights = lowering.fragment(site), site.weights
-    # IREE needs both zero points written out.
-    zeros = f.constant(ZERO_POINT, TensorProto.UINT8), f.constant(0, TensorProto.INT8)
-    sums = f.op("MatMulInteger", rows.bytes, weights.integers(f), *zeros)
+    sums = _sums(f, lowering, site, rows)
     scales = site.array(lowering.model, weights.scales) * (1 / (_SUM_UNIT * STEPS))
     y = f.op("DequantizeLinear", sums, f.constant(_SUM_UNIT, FLOAT))
     y = f.op("Mul", f.op("Mul", y, lowering.store(site, scales, f"{weights.stored}_scales")), rows.level)
     lowering.editor.replace(site.scope, site.node, [*shared_nodes, *f.finish({site.output: y})])
+
+
+def _sums(f: Fragment, lowering: Lowering, site: LinearSite, rows: Rows) -> str:
+    """A compiler for a small core subtracts a zero point in its inner loop, so there it comes off after."""
+    inside = 0 if lowering.no_divider else ZERO_POINT
+    # IREE needs both zero points written out.
+    zeros = f.constant(inside, TensorProto.UINT8), f.constant(0, TensorProto.INT8)
+    sums = f.op("MatMulInteger", rows.bytes, site.weights.integers(f), *zeros)
+    if inside:
+        return sums
+    offsets = site.matrix(lowering.model).sum(0, np.int32) * np.int32(ZERO_POINT)
+    return f.op("Sub", sums, lowering.store(site, offsets, f"{site.weights.stored}_sums"))
 
 
 def _rows(lowering: Lowering, site: LinearSite) -> tuple[Rows, list[NodeProto]]:
