@@ -24,7 +24,9 @@ def rotated(f: Fragment, x: str, rank: int | None, width: int, matrix: Floats) -
         zeros = f.op("Mul", f.slice(f.op("Shape", x), 0, -1), f.ints(0))
         return f.op("Reshape", value, f.concat(zeros, f.ints(*last)))
 
-    # Between two Reshapes, QNN fails to compile a product with a matrix of rank 2.
-    stored = f.constant(matrix[None], TensorProto.FLOAT, f"hadamard_{block}")
-    y = reshaped(f.op("MatMul", reshaped(blocks, whole // block, block), stored), whole)
+    stored = f.constant(matrix, TensorProto.FLOAT, f"hadamard_{block}")
+    # Between two Reshapes, QNN fails to compile this product below rank 5. A leading axis on the matrix
+    # would mend that too, but crashes OpenCV.
+    ones = [1] * (4 - rank) if rank else []
+    y = reshaped(f.op("MatMul", reshaped(blocks, whole // block, *ones, block), stored), whole)
     return y if whole == width else f.concat(y, f.slice(x, whole, END, -1), axis=-1)
