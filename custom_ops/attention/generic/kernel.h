@@ -51,7 +51,7 @@ enum {
 #endif
 
 /* GCC would load a vector again for each of its uses, and loads are what a loop is short of. */
-#if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__)
+#if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && !defined(ONNXLUT_EMULATED)
 #define KEEP_IN_REGISTER(x) __asm__("" : "+v"(x))
 #else
 #define KEEP_IN_REGISTER(x) ((void)(x))
