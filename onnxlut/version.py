@@ -1,3 +1,3 @@
 """The version, for the package and for the models that it writes."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"

@@ -1,10 +1,12 @@
 """python -m tests.guides: run every command and Python example of the README and the guides.
 
-Each page gets a new folder, with small models under the names that it uses. CI runs this, and not pytest,
-because one guide needs a cross-compiler.
+Each page gets a new folder, with models under the names that it uses. A `text` block is sample output, which
+the commands since the last such block must print. CI runs this, and not pytest, because one guide needs a
+cross-compiler, and some need the MiniLM that `make demo` fetches.
 """
 
 import json
+import math
 import os
 import re
 import shutil
@@ -20,7 +22,11 @@ from tools import small_models
 from tools.rv32 import program
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "docs/concepts.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
+# These show MiniLM's output, figures included. The others run on small models, where only the words agree.
+ON_MINILM = ("README.md", "cpu.md", "phone.md")
+DOWNLOADS = "<!-- needs a download -->\n"
+NUMBER = r"\d[\d,]*(?:\.\d+)?"
 # These set up the checkout itself, so they must stand in one of CI's own scripts instead.
 SET_UP = ("make ", "pip install ")
 SCRIPTS = "".join((ROOT / name).read_text() for name in (".ci/run", "tools/ci/check_install.sh"))
@@ -40,15 +46,31 @@ def furnish(folder):
 
 
 def examples(page):
-    for language, body in re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.M | re.S):
-        if language == "python":
+    blocks = re.findall(rf"^({DOWNLOADS})?```(sh|python|text)\n(.*?)^```", page.read_text(), re.M | re.S)
+    for language, body in (block[1:] for block in blocks if not block[0]):
+        if language != "sh":
             yield language, body
         else:
             lines = body.replace("\\\n", "").splitlines()
             yield from ((language, line.partition("  #")[0].strip()) for line in lines)
 
 
-def fault(language, text, folder):
+def agrees(shown, printed, figures):
+    """Another CPU rounds differently, so a figure may be a little off."""
+    words = [re.sub(NUMBER, "0", line).split() for line in (shown, printed)]
+    numbers = ([float(n.replace(",", "")) for n in re.findall(NUMBER, line)] for line in (shown, printed))
+    close = all(math.isclose(a, b, rel_tol=0.03, abs_tol=0.05) for a, b in zip(*numbers, strict=False))
+    return words[0] == words[1] and (close or not figures)
+
+
+def stale(sample, printed, figures):
+    for shown in sample.splitlines():
+        if shown != "..." and not any(agrees(shown, line, figures) for line in printed):
+            return f"{shown!r} is not among\n" + "\n".join(printed)
+    return None
+
+
+def fault(language, text, folder, printed):
     if language == "sh" and text.startswith(SET_UP):
         return None if text in SCRIPTS else "no script of CI runs it"
     paths = {
@@ -63,6 +85,7 @@ def fault(language, text, folder):
         stderr=subprocess.STDOUT,
         text=True,
     )
+    printed += done.stdout.splitlines()
     return f"exit status {done.returncode}\n{done.stdout}" if done.returncode else None
 
 
@@ -72,10 +95,16 @@ def main():
     for page in PAGES:
         with tempfile.TemporaryDirectory() as name:
             furnish(folder := Path(name))
-            found = list(examples(page))
+            real, found, printed = page.name in ON_MINILM, list(examples(page)), []
+            for file in ("model.onnx", "tokenizer.json") if real else ():
+                shutil.copy(ROOT / "build/demo" / file, folder)
             assert found, f"{page.name} has no example"
             for language, text in found:
-                faults.append(fault(language, text, folder))
+                if language == "text":
+                    faults.append(stale(text, printed, real))
+                    printed.clear()
+                else:
+                    faults.append(fault(language, text, folder, printed))
                 print(f"{page.name}: {text.splitlines()[0]}: {faults[-1] or 'ok'}", flush=True)
     sys.exit(any(faults))
 

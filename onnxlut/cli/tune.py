@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 def tune(
     ctx: click.Context, /, model: Path, inputs: tuple[str, ...], shapes: tuple[str, ...], **rest: Any
 ) -> None:
-    """Find the smallest rewrite of MODEL that passes the thresholds. Exits 1 with the closest if none does."""
+    """Find the smallest rewrite of MODEL that passes. Exits 1 with the closest if none does."""
     from onnxlut.inputs.shapes import parse_shapes
     from onnxlut.tuning import tuner
 

@@ -96,9 +96,8 @@ def _print(result: "VerifyResult") -> None:
     for notice in result.notices:
         say(f"Note: {notice}")
     verdict = "PASS" if result.passed else "FAIL"
-    say(
-        f"{verdict} on {tables.feed_summary(result)}, with the thresholds {tables.threshold_summary(result.outputs)}"
-    )
+    thresholds = tables.threshold_summary(result.outputs)
+    say(f"{verdict} on {tables.feed_summary(result)}, with the thresholds {thresholds}")
     for failure in result.failures:
         say(f"  {failure}")
     for line in result.advice:

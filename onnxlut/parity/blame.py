@@ -14,8 +14,8 @@ from onnxlut.parity.thresholds import OutputThresholds
 _EXPLAINED = 4
 _QUANTIZATION = Diagnosis(
     "quantization",
-    "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and thresholds, finds the few "
-    "weights that must stay float; or name them with --keep-float, or use --no-quantize.",
+    "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and thresholds, finds the "
+    "few weights that must stay float; or name them with --keep-float, or use --no-quantize.",
 )
 # By how their faults start. No setting mends these.
 _BREAKS = {

@@ -85,7 +85,7 @@ def _load_pair(original: ModelSource, rewritten: ModelSource) -> tuple[Model, Mo
 
 
 def _add_other(result: VerifyResult, before: Model, after: Model, request: Request) -> None:
-    """The user's feeds, shapes and named thresholds are the decoder's, so another model gets made-up feeds."""
+    """The user's feeds, shapes and named thresholds are the decoder's, so others get made-up feeds."""
     assert before.path and after.path
     name = before.path.name
     limits = {

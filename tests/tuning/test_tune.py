@@ -97,7 +97,7 @@ both_ops = pytest.mark.parametrize("op", ["Attention", "MultiHeadAttention"])
 
 @both_ops
 def test_a_choice_for_a_site_inside_a_fused_node_is_tried_and_kept(op):
-    """The loose threshold allows any table. Trials that dropped a choice would find the tight one does too."""
+    """The loose limit allows any table. Trials that dropped a choice would find the tight one does too."""
     model, thresholds = microsoft_layers(op), {"min_sqnr": {"y": 28, "z": -20}}
     result = onnxlut.tune(model, TOKENS, backend="op", **thresholds)
     sites = {site.name: site.method for site in result.report.sites}
@@ -112,7 +112,7 @@ def test_a_choice_for_a_site_inside_a_fused_node_is_tried_and_kept(op):
 @both_ops
 @pytest.mark.parametrize("choice", [{"exclude": ["first"]}, {"exclude": ["y"]}, {"include": ["sec*"]}])
 def test_a_site_inside_a_fused_node_can_be_left_out(op, choice):
-    """No table passes the threshold on `y`, so only trials that leave its site alone can find smaller ones."""
+    """No table passes the limit on `y`, so only trials that leave its site alone can find smaller ones."""
     result = onnxlut.tune(microsoft_layers(op), TOKENS, min_sqnr={"y": 70, "z": -20}, **choice)
     assert result.passed
     assert [(s.name, s.method) for s in result.report.sites] == [

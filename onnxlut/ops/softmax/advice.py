@@ -42,7 +42,7 @@ def diagnose(errors: list[SiteError]) -> Diagnosis:
         return Diagnosis("table precision", f"{coarse} {remedy}")
     return Diagnosis(
         "table precision",
-        f"{coarse} Wider entries would not be enough: leave that softmax with --exclude, or allow more error.",
+        f"{coarse} Wider entries are not enough: leave that softmax with --exclude, or allow more error.",
         gentler=f"{coarse} Use --bits 16, or leave that softmax with --exclude.",
         gain=min(_gain_at_16_bits(errors), _gain_at_16_bits([site])),
     )
