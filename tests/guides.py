@@ -19,6 +19,7 @@ import onnx
 
 from tests.decoders import genai_folder
 from tools import small_models
+from tools.conformance.install import COMPILER_PACKAGES, install_compilers
 from tools.rv32 import program
 
 ROOT = Path(__file__).parents[1]
@@ -75,7 +76,7 @@ def fault(language, text, folder, printed):
         return None if text in SCRIPTS else "no script of CI runs it"
     paths = {
         "PATH": [folder, Path(sys.executable).parent, os.environ["PATH"]],
-        "PYTHONPATH": [ROOT, program.COMPILER],
+        "PYTHONPATH": [ROOT, program.COMPILER, COMPILER_PACKAGES],
     }
     done = subprocess.run(
         [language, "-c", text],
@@ -91,6 +92,7 @@ def fault(language, text, folder, printed):
 
 def main():
     program.install()
+    install_compilers()
     faults = []
     for page in PAGES:
         with tempfile.TemporaryDirectory() as name:

@@ -1,4 +1,4 @@
-"""Models for the checks: two transformers with random weights, spelled as exporters do, and single ops."""
+"""Models for the checks: three transformers with random weights, spelled as exporters do, and single ops."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ import onnx
 import onnx.parser
 
 VOCABULARY, POSITIONS, WIDTH, HEADS, HIDDEN = 96, 128, 64, 2, 128
+IMAGE, PATCH, CLASSES = 32, 8, 100
+_TOKENS = "int64[batch, length] input_ids, int64[batch, length] attention_mask"
 
 _SPELLINGS = {
     "inverse_root": "h = Constant<value_float = -0.5>()  y = Pow(x, h)",
@@ -43,16 +45,25 @@ class _Builder:
         split = self.op("Reshape", self.linear(x, WIDTH, WIDTH), [0, 0, HEADS, WIDTH // HEADS])
         return self.op("Transpose<perm = [0, 2, 1, 3]>", split)
 
-    def attend(self, q: str, k: str, v: str, bias: str) -> str:
+    def attend(self, q: str, k: str, v: str, bias: str | None) -> str:
         op = self.op
         depth = op("Sqrt", op("Cast<to = 1>", op("Gather", op("Shape", q), [3])))
         scores = op("Div", op("MatMul", q, op("Transpose<perm = [0, 1, 3, 2]>", k)), depth)
-        mixed = op("MatMul", op("Softmax", op("Add", scores, bias)), v)
+        mixed = op("MatMul", op("Softmax", op("Add", scores, bias) if bias else scores), v)
         joined = op("Reshape", op("Transpose<perm = [0, 2, 1, 3]>", mixed), [0, 0, WIDTH])
         return self.linear(joined, WIDTH, WIDTH)
 
-    def finish(self, result: str, dims: str) -> onnx.ModelProto:
-        inputs = "int64[batch, length] input_ids, int64[batch, length] attention_mask"
+    def layer_norm(self, x: str) -> str:
+        gain, bias = self.random(WIDTH, scale=0.1, centre=1), self.random(WIDTH, scale=0.1)
+        # RKNN needs the defaults written out, as exporters do.
+        return self.op("LayerNormalization<axis = -1, epsilon = 1e-5>", x, gain, bias)
+
+    def mlp(self, x: str) -> str:
+        op, h = self.op, self.linear(x, WIDTH, HIDDEN)
+        h = op("Mul", op("Mul", h, op("Add", op("Erf", op("Div", h, 2**0.5)), 1)), 0.5)
+        return self.linear(h, HIDDEN, WIDTH)
+
+    def finish(self, result: str, dims: str, inputs: str = _TOKENS) -> onnx.ModelProto:
         body = "\n".join([*self._lines, f"y = Identity({result})"])
         text = f'<ir_version: 8, opset_import: ["": 17]> small ({inputs}) => (float[{dims}] y) {{ {body} }}'
         model = onnx.parser.parse_model(text)
@@ -68,25 +79,38 @@ class _Builder:
 def encoder(layers: int = 2) -> onnx.ModelProto:
     """Like a BERT for sentence embeddings: layer norm, GELU, a mean under the mask, and an L2 norm."""
     b = _Builder()
-    op = b.op
-
-    def norm(x: str) -> str:
-        return op("LayerNormalization", x, b.random(WIDTH, scale=0.1, centre=1), b.random(WIDTH, scale=0.1))
-
+    op, norm = b.op, b.layer_norm
     mask = op("Cast<to = 1>", "attention_mask")
     bias = op("Mul", op("Sub", 1, op("Unsqueeze", mask, [1, 2])), -1e4)
     places = op("Slice", b.random(POSITIONS, WIDTH), [0], op("Gather", op("Shape", "input_ids"), [1]))
     x = norm(op("Add", op("Gather", b.random(VOCABULARY, WIDTH), "input_ids"), places))
     for _ in range(layers):
         x = norm(op("Add", x, b.attend(b.heads(x), b.heads(x), b.heads(x), bias)))
-        h = b.linear(x, WIDTH, HIDDEN)
-        h = op("Mul", op("Mul", h, op("Add", op("Erf", op("Div", h, 2**0.5)), 1)), 0.5)
-        x = norm(op("Add", x, b.linear(h, HIDDEN, WIDTH)))
+        x = norm(op("Add", x, b.mlp(x)))
     kept = op("Unsqueeze", mask, [2])
     total, count = (op("ReduceSum<keepdims = 0>", value, [1]) for value in (op("Mul", x, kept), kept))
     mean = op("Div", total, op("Clip", count, 1e-9))
     length = op("Clip", op("ReduceL2<axes = [1]>", mean), 1e-12)
     return b.finish(op("Div", mean, op("Expand", length, op("Shape", mean))), f"batch, {WIDTH}")
+
+
+def vision(layers: int = 2) -> onnx.ModelProto:
+    """Like a ViT for one image: patches from a convolution, a class token, and a norm before each block."""
+    b = _Builder()
+    op, norm, count = b.op, b.layer_norm, (IMAGE // PATCH) ** 2
+    kernel = b.random(WIDTH, 3, PATCH, PATCH, scale=(3 * PATCH**2) ** -0.5)
+    window = f"kernel_shape = [{PATCH}, {PATCH}], strides = [{PATCH}, {PATCH}]"
+    patches = op(f"Conv<{window}>", "pixel_values", kernel, b.random(WIDTH, scale=0.1))
+    tokens = op("Transpose<perm = [0, 2, 1]>", op("Reshape", patches, [1, WIDTH, count]))
+    x = op("Add", op("Concat<axis = 1>", b.random(1, 1, WIDTH), tokens), b.random(1, count + 1, WIDTH))
+    for _ in range(layers):
+        h = norm(x)
+        x = op("Add", x, b.attend(b.heads(h), b.heads(h), b.heads(h), None))
+        x = op("Add", x, b.mlp(norm(x)))
+    first = op("Reshape", op("Slice", norm(x), [0], [1], [1]), [1, WIDTH])
+    return b.finish(
+        b.linear(first, WIDTH, CLASSES), f"1, {CLASSES}", f"float[1, 3, {IMAGE}, {IMAGE}] pixel_values"
+    )
 
 
 def decoder(layers: int = 2) -> onnx.ModelProto:

@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,7 +21,7 @@ from onnxlut.choices import check_choice
 from onnxlut.errors import InputError, cause_of
 from onnxlut.model.files.load import load
 from onnxlut.model.protos import MICROSOFT, OUR_DOMAIN, all_nodes, is_op, output_names
-from onnxlut.runtime.compilers import COMPILERS, Tensors
+from onnxlut.runtime.compilers import COMPILERS, Tensors, with_shapes
 from onnxlut.runtime.isolated import Isolated
 
 
@@ -138,27 +139,20 @@ def _tract(tract: Any, model: Path) -> Callable[[Tensors], list[NDArray[Any]]]:
         general = declared.into_model().into_runnable()
 
     @lru_cache(_TRACT_PLANS_KEPT)
-    def plan_for(*facts: str) -> Any:
-        sized = tract.onnx().load(model)
-        for number, fact in enumerate(facts):
-            sized.set_input_fact(number, fact)
-        for number in range(sized.output_count()):
-            sized.set_output_fact(number, None)
-        return sized.into_model().into_runnable()
+    def plan_for(*shapes: tuple[int, ...]) -> Any:
+        """From a copy with no recorded symbols, which tract would refuse to equate with these sizes."""
+        with tempfile.TemporaryDirectory(prefix="onnxlut-", ignore_cleanup_errors=True) as folder:
+            sized = with_shapes(model, dict(zip(names, shapes, strict=True)), Path(folder, "model.onnx"))
+            return tract.onnx().load(sized).into_model().into_runnable()
 
     def compute(feed: Tensors) -> list[NDArray[Any]]:
         values = [np.asarray(feed[name]) for name in names]
         if general is not None:
             with suppress(tract.TractError):
                 return [tensor.to_numpy() for tensor in general.run(values)]
-        return [tensor.to_numpy() for tensor in plan_for(*map(_tract_fact, values)).run(values)]
+        return [tensor.to_numpy() for tensor in plan_for(*(value.shape for value in values)).run(values)]
 
     return compute
-
-
-def _tract_fact(value: NDArray[Any]) -> str:
-    kind = "bool" if value.dtype == bool else f"{value.dtype.kind}{8 * value.itemsize}"
-    return ",".join([*map(str, value.shape), kind])
 
 
 @contextmanager

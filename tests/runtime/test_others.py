@@ -84,3 +84,9 @@ def test_the_conformance_run_fails_on_one_wrong_bit():
     assert [judge(y * 1.01, y * scale, y).kind for scale in (0.99, 1.02)] == [CLOSE, DIFFERS]
     assert not is_acceptable(cases.MINILM, "web", judge(y, "it crashed", y))
     assert not is_acceptable(cases.NOT_FINITE, "mnn", judge(y, y * np.nan))
+
+
+def test_only_float16_runtimes_may_lose_more_than_3_db():
+    y = np.linspace(0, 1, 12, dtype=np.float32)
+    trials = ("qnn", 1.02), ("qnn", 1.03), ("iree", 1.02)  # 34 dB and 30 dB, where ONNX Runtime has 60.
+    assert [judge(y * 1.001, y * scale, y, name).kind for name, scale in trials] == [CLOSE, DIFFERS, DIFFERS]

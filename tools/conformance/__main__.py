@@ -1,5 +1,6 @@
 """python -m tools.conformance: print the matrix of docs/runtimes.md, and exit 1 if a cell is worse."""
 
+import os
 import sys
 import tempfile
 from collections import defaultdict
@@ -15,9 +16,19 @@ import onnx
 import onnxlut
 from models.recipes import build
 from tools.conformance import cases, command_line, verilog
-from tools.conformance.install import HOME, install
+from tools.conformance.install import HOME, RKNN_PYTHON, install
 from tools.conformance.jobs import Tensors, run_jobs, write_job
-from tools.conformance.verdicts import CLOSE, RUNTIMES, SAME, Array, Bound, Verdict, is_acceptable, judge
+from tools.conformance.verdicts import (
+    CLOSE,
+    COMPILERS,
+    RUNTIMES,
+    SAME,
+    Array,
+    Bound,
+    Verdict,
+    is_acceptable,
+    judge,
+)
 
 _ROWS = (*cases.EXACT_ROWS, *cases.OTHER_ROWS)
 _WORKERS = 2
@@ -54,10 +65,14 @@ def _column(runtime: str, jobs: list[Job]) -> Column:
     if runtime == "ncnn":  # Its converter is slow, and one model in each carry shows what it lacks.
         rows = (cases.CONTROL, cases.NARROW, cases.FLOAT_CARRY)
         jobs = [next(job for job in jobs if row in job.rows) for row in rows]
+    if runtime in COMPILERS:
+        jobs = [job for job in jobs if job.rows[0] in COMPILERS[runtime]]
+    elif runtime != "mnn":
+        jobs = [job for job in jobs if job.rows[0] != cases.MINILM_FLOAT_CARRY]
     column: Column = defaultdict(list)
     for job, outputs in zip(jobs, run_jobs(runtime, [job.folder for job in jobs]), strict=True):
         for row, expected, found, original in zip(job.rows, job.expected, outputs, job.original, strict=True):
-            column[row].append((job.name, judge(expected, found, original)))
+            column[row].append((job.name, judge(expected, found, original, runtime)))
     return column
 
 
@@ -65,7 +80,7 @@ def _print_matrix(columns: dict[str, Column]) -> list[bool]:
     """Returns whether each cell that was run is acceptable."""
     print(f"| | {' | '.join(RUNTIMES[runtime] for runtime in columns)} |\n|{'---|' * (len(columns) + 1)}")
     acceptable, notes = [], []
-    for row in _ROWS:
+    for row in (row for row in _ROWS if any(column[row] for column in columns.values())):
         cells = []
         for runtime, column in columns.items():
             if not column[row]:
@@ -84,22 +99,33 @@ def _print_matrix(columns: dict[str, Column]) -> list[bool]:
 
 @click.command(help=__doc__)
 @click.option(
-    "--runtime", "runtimes", multiple=True, type=click.Choice(list(RUNTIMES)), help="[default: all]"
+    "--runtime",
+    "runtimes",
+    multiple=True,
+    type=click.Choice(list(RUNTIMES)),
+    help=f"[default: all; rknn if {RKNN_PYTHON} is set]",
 )
 @click.option("--minilm", type=click.Path(exists=True, path_type=Path), help="[default: download it]")
 def main(runtimes: tuple[str, ...], minilm: Path | None) -> None:
+    usable = tuple(name for name in RUNTIMES if name != "rknn" or RKNN_PYTHON in os.environ)
+    chosen = runtimes or usable
+    if not set(chosen) <= set(usable):
+        raise click.UsageError(f"set {RKNN_PYTHON} to a Python that has rknn-toolkit2")
     install()
     if minilm is None:
         minilm = HOME / "minilm"
         if not (minilm / "model.onnx").exists():
             build("minilm", minilm)
-    chosen = runtimes or tuple(RUNTIMES)
     with tempfile.TemporaryDirectory(dir=HOME) as work, ThreadPoolExecutor(_WORKERS) as pool:
         simulated = pool.submit(lambda: list(verilog.simulations(Path(work))))
         verified = pool.submit(lambda: list(command_line.checks(Path(work))))
-        every_case = chain(
-            cases.softmax_cases(), cases.function_cases(), cases.small_cases(), cases.minilm_cases(minilm)
+        others = (
+            cases.softmax_cases(),
+            cases.function_cases(),
+            cases.small_cases(),
+            cases.minilm_cases(minilm),
         )
+        every_case = chain(cases.edge_cases(), *(() if set(chosen) <= set(COMPILERS) else others))
         jobs = [_prepare(case, Path(work, str(number))) for number, case in enumerate(every_case)]
         columns = dict(zip(chosen, pool.map(lambda runtime: _column(runtime, jobs), chosen), strict=True))
     print(f"{len(jobs)} models and {sum(len(job.expected) for job in jobs)} feeds, against ONNX Runtime\n")

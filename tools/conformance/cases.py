@@ -31,6 +31,7 @@ LONG_NARROW = "Rows of 150,001 at 8 bits"
 LONG_WIDE = "Rows of 20,001 at 16 bits"
 HUGE_SUMS = "Rows of 150,001 at 16 bits"
 MINILM = "MiniLM, `--no-quantize`"
+MINILM_FLOAT_CARRY = "MiniLM, `--no-quantize --carry float`"
 MINILM_QUANTIZED = "MiniLM, default"
 SMALL_ORT = "Small BERT, `--no-scale-rows`"
 SMALL_TABLES = "Small BERT, `--no-divider --op-types Gather`"
@@ -38,9 +39,22 @@ MINILM_NO_DIVIDER = "MiniLM, `--no-divider`"
 SMALL_NO_DIVIDER = "Small BERT and Llama, `--no-divider --no-quantize`"
 ORDINARY_FLOATS = "Each function of `--no-divider`"
 EXTREME_FLOATS = "The same on infinities, NaN and subnormals"
+EDGE_DEFAULT = "Small BERT and ViT, default"
+EDGE_FLOAT = "Small BERT and ViT, `--no-quantize`"
+EDGE_NO_DIVIDER = "Small BERT and ViT, `--no-divider`"
+EDGE_REXP = "Small BERT and ViT, `--method rexp`"
+EDGE_WEIGHTS = "Small BERT and ViT, `--weights-only`"
+EDGE_ROWS: dict[str, dict[str, Any]] = {
+    EDGE_DEFAULT: {},
+    EDGE_FLOAT: {"quantize": False},
+    EDGE_NO_DIVIDER: {"no_divider": True},
+    EDGE_REXP: {"method": "rexp"},
+    EDGE_WEIGHTS: {"weights_only": True},
+}
 OTHER_ROWS = (
     *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER, SMALL_ORT, SMALL_TABLES),
-    *(MINILM, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
+    *(MINILM, MINILM_FLOAT_CARRY, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
+    *EDGE_ROWS,
 )
 EXACT_ROWS = (CONTROL, NARROW, WIDE, FLOAT_CARRY, LAYOUTS, NOT_FINITE, LONG_NARROW, LONG_WIDE, HUGE_SUMS)
 
@@ -87,7 +101,10 @@ def minilm_cases(folder: Path) -> Iterator[Case]:
     feeds = list(itertools.islice(read_feeds(_SENTENCES, source, folder / "tokenizer.json"), 3))
     feeds += synthetic_feeds(source, {"input_ids": (2, 48)}, count=1)
     forms: dict[str, dict[str, Any]] = {MINILM: {"quantize": False}, MINILM_QUANTIZED: {}}
-    forms |= {MINILM_NO_DIVIDER: {"no_divider": True}}
+    forms |= {
+        MINILM_NO_DIVIDER: {"no_divider": True},
+        MINILM_FLOAT_CARRY: {"quantize": False, "carry": "float"},
+    }
     for row, options in forms.items():
         model = onnxlut.rewrite(source, check=False, **options).model
         yield Case(row, model, [(row, feed) for feed in feeds], source)
@@ -115,6 +132,18 @@ def small_cases() -> Iterator[Case]:
         padded = synthetic_feeds(source, {"input_ids": (2, 24)}, count=1)
         model = onnxlut.rewrite(source, check=False, **options).model
         yield Case(build.__name__, model, [(row, feed) for feed in padded], source)
+
+
+def edge_cases() -> Iterator[Case]:
+    """With fixed shapes, as an NPU needs. The second feed of the encoder is padded."""
+    builders = small_models.encoder, small_models.vision
+    for build, (row, options) in itertools.product(builders, EDGE_ROWS.items()):
+        shapes = {"input_ids": (1, 24)} if build is small_models.encoder else {}
+        source = build(layers=1)
+        model = onnxlut.rewrite(source, check=False, shapes=shapes, **options).model
+        yield Case(
+            build.__name__, model, [(row, feed) for feed in synthetic_feeds(source, shapes, 2)], source
+        )
 
 
 def _case(name: str, source: onnx.ModelProto, feeds: list[tuple[str, NDArray[Any]]], **options: Any) -> Case:

@@ -1,5 +1,6 @@
 """`onnxlut verify --runtime`, as a user runs it, with a decoy in the place of OpenVINO's telemetry."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,8 +10,9 @@ from pathlib import Path
 import onnx
 
 import onnxlut
+from tools import small_models
 from tools.conformance.cases import one_op_model
-from tools.conformance.install import PYTHON_PACKAGES, ROOT
+from tools.conformance.install import COMPILER_PACKAGES, PYTHON_PACKAGES, ROOT
 
 _NOTICED = "telemetry was imported"
 
@@ -18,7 +20,10 @@ _NOTICED = "telemetry was imported"
 def checks(folder: Path) -> Iterator[tuple[str, str | None]]:
     """The name of each check, and its fault if it has one."""
     (folder / "openvino_telemetry.py").write_text(f"print({_NOTICED!r})\nraise ImportError\n")
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (folder, PYTHON_PACKAGES, ROOT)))}
+    environment = {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(map(str, (folder, PYTHON_PACKAGES, COMPILER_PACKAGES, ROOT))),
+    }
 
     def python(*arguments: str) -> tuple[int, str]:
         command = [sys.executable, *arguments]
@@ -32,8 +37,21 @@ def checks(folder: Path) -> Iterator[tuple[str, str | None]]:
     onnx.save(source, folder / "original.onnx")
     onnxlut.rewrite(source, folder / "fine.onnx")
     onnxlut.rewrite(source, folder / "coarse.onnx", method="rexp", bits=2)
-    for runtime in "openvino", "tract":
+    for runtime in "openvino", "tract", "qnn", "iree":
         for model, expected in ("fine.onnx", 0), ("coarse.onnx", 1):
             status, said = python("-m", "onnxlut", "verify", "original.onnx", model, "--runtime", runtime)
             right = status == expected and _NOTICED not in said and "Traceback" not in said
             yield f"{model} on {runtime} exits {expected}, with no telemetry", None if right else said
+
+    onnx.save(small_models.encoder(layers=1), folder / "encoder.onnx")
+    for quantize, fact in (False, "runs a float model whole"), (True, "leaves 8-bit products on the CPU"):
+        onnxlut.rewrite(
+            folder / "encoder.onnx", folder / "npu.onnx", shapes={"input_ids": (1, 16)}, quantize=quantize
+        )
+        status, said = python(
+            "-m", "onnxlut", "verify", "encoder.onnx", "npu.onnx", "--runtime=qnn", "--json=npu.json"
+        )
+        found = {} if status else json.loads((folder / "npu.json").read_text())
+        whole = (found.get("partitions"), found.get("cpu_ops")) == (1, {})
+        right = "MatMulInteger" in found.get("cpu_ops", ()) if quantize else whole
+        yield f"QNN {fact}", None if right else said

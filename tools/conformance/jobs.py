@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tools.conformance.install import NODE_PACKAGES, PYTHON_PACKAGES, ROOT
+from tools.conformance.install import COMPILER_PACKAGES, NODE_PACKAGES, PYTHON_PACKAGES, ROOT
 
 Tensors = Mapping[str, NDArray[Any]]
 
@@ -44,7 +44,8 @@ def run_jobs(runtime: str, folders: Sequence[Path]) -> list[list[NDArray[Any] | 
         command = ["node", str(Path(__file__).with_name("worker.mjs")), str(NODE_PACKAGES)]
     else:
         command = [sys.executable, "-m", "tools.conformance.worker", runtime]
-    environment = {**os.environ, "PYTHONPATH": f"{PYTHON_PACKAGES}{os.pathsep}{ROOT}", "RUST_BACKTRACE": "0"}
+    paths = os.pathsep.join(map(str, (PYTHON_PACKAGES, COMPILER_PACKAGES, ROOT)))
+    environment = {**os.environ, "PYTHONPATH": paths, "RUST_BACKTRACE": "0", "TVM_NUM_THREADS": "1"}
     results = [folder / f"{runtime}.json" for folder in folders]
     while pending := [result for result in results if not result.exists()]:
         worker = subprocess.run(

@@ -18,6 +18,17 @@ RUNTIMES = {
     "mnn": "MNN",
     "opencv": "OpenCV",
     "ncnn": "ncnn",
+    "qnn": "QNN",
+    "iree": "IREE",
+    "tvm": "TVM",
+    "rknn": "RKNN",
+}
+# These take seconds for each model, so they run only some rows.
+COMPILERS = {
+    "qnn": tuple(cases.EDGE_ROWS),
+    "iree": tuple(cases.EDGE_ROWS),
+    "tvm": (cases.EDGE_DEFAULT, cases.EDGE_NO_DIVIDER, cases.EDGE_WEIGHTS),
+    "rknn": (cases.EDGE_FLOAT, cases.EDGE_WEIGHTS),
 }
 
 # From best to worst.
@@ -26,21 +37,22 @@ SAME, CLOSE, DIFFERS, FAILS = KINDS = ("same bits", "close", "differs", "fails")
 # A whole model's other ops round differently on each runtime, which moves indices and 8-bit values by one.
 # So it is held to its SQNR against the float original, which may be this much below ONNX Runtime's.
 _MOST_LOSS_DB = 3.0
+# Float16 has a noise of its own, so there this SQNR is enough, whatever the loss.
+_ENOUGH_DB = {"qnn": 33.0, "rknn": 33.0}
 
 # Every other cell must be SAME, or CLOSE for a whole model.
 _KNOWN_LIMITS = {
     **{(row, "ncnn"): FAILS for row in cases.EXACT_ROWS if row != cases.CONTROL},
-    (cases.NOT_FINITE, "mnn"): DIFFERS,
-    (cases.NOT_FINITE, "opencv"): DIFFERS,
     # Their Clip turns NaN into a number. MNN's Relu makes NaN of -inf, and OpenCV flushes subnormals.
     **{(cases.EXTREME_FLOATS, name): DIFFERS for name in ("openvino", "tract", "mnn", "opencv")},
     # These two do integer arithmetic in float32, so above 2^24 they are exact only by luck.
     **{(row, name): DIFFERS for row in (cases.LONG_NARROW, cases.LONG_WIDE) for name in ("openvino", "mnn")},
-    (cases.HUGE_SUMS, "openvino"): FAILS,
-    (cases.HUGE_SUMS, "tract"): FAILS,
-    (cases.HUGE_SUMS, "mnn"): DIFFERS,
+    **{(cases.HUGE_SUMS, name): DIFFERS for name in ("openvino", "tract", "mnn")},
+    # MNN reads an unsigned byte as signed. MINILM_FLOAT_CARRY has no byte, and must pass.
+    (cases.MINILM, "mnn"): DIFFERS,
     # MNN has no MatMulInteger. Its converter folds only the pattern that ONNX Runtime's quantizer writes.
     **{(row, "mnn"): FAILS for row in (cases.MINILM_QUANTIZED, cases.MINILM_NO_DIVIDER, cases.SMALL_ORT)},
+    **{(row, "mnn"): FAILS for row in (cases.EDGE_DEFAULT, cases.EDGE_NO_DIVIDER, cases.EDGE_REXP)},
 }
 
 
@@ -72,7 +84,9 @@ class Bound:
         return Verdict(CLOSE, "in bound")
 
 
-def judge(expected: Array, found: Array | str, original: Array | Bound | None = None) -> Verdict:
+def judge(
+    expected: Array, found: Array | str, original: Array | Bound | None = None, runtime: str = ""
+) -> Verdict:
     """`original` is the output of the model before the rewrite, where the same bits cannot be asked."""
     if isinstance(found, str):
         return Verdict(FAILS, found)
@@ -87,7 +101,9 @@ def judge(expected: Array, found: Array | str, original: Array | Bound | None = 
     if original is None:
         return Verdict(DIFFERS, f"{np.count_nonzero(found != expected):,} of {found.size:,} values differ")
     loss = float(10 * np.log10(np.square(found - original).sum() / np.square(expected - original).sum()))
-    return Verdict(CLOSE if loss <= _MOST_LOSS_DB else DIFFERS, f"{round(-loss, 1) + 0:+.1f} dB", loss)
+    level = 10 * np.log10(np.square(original).sum() / np.square(found - original).sum())
+    close = loss <= _MOST_LOSS_DB or level > _ENOUGH_DB.get(runtime, np.inf)
+    return Verdict(CLOSE if close else DIFFERS, f"{round(-loss, 1) + 0:+.1f} dB", loss)
 
 
 def is_acceptable(row: str, runtime: str, verdict: Verdict) -> bool:

@@ -1,6 +1,7 @@
 """Runs jobs on one runtime: `python -m tools.conformance.worker RUNTIME JOB...`"""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -10,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 from numpy.typing import NDArray
 
 from onnxlut.runtime.others import OtherRunner
-from tools.conformance.install import PYTHON_PACKAGES
+from tools.conformance.install import PYTHON_PACKAGES, RKNN_PYTHON
 from tools.conformance.jobs import Tensors, fetch, store
 
 Run = Callable[[Tensors], NDArray[Any]]
@@ -78,12 +80,40 @@ def _ncnn(model: Path, inputs: list[str], output: str) -> Run:
     return run
 
 
+def _tvm(model: Path, inputs: list[str], output: str) -> Run:
+    tvm, frontend = import_module("tvm"), import_module("tvm.relax.frontend.onnx")
+    proto = onnx.load(model)
+    machine = tvm.relax.VirtualMachine(tvm.compile(frontend.from_onnx(proto), target="llvm"), tvm.cpu())
+    names = [info.name for info in proto.graph.input]
+    return lambda feed: np.array(machine["main"](*(tvm.runtime.tensor(feed[name]) for name in names)).numpy())
+
+
+def _rknn(model: Path, inputs: list[str], output: str) -> Run:
+    names = [info.name for info in onnx.load(model).graph.input]
+    command = [os.environ[RKNN_PYTHON], "-I", str(Path(__file__).with_name("rknn_simulator.py")), model.name]
+
+    def run(feed: Tensors) -> NDArray[Any]:
+        np.savez(model.with_name("rknn.npz"), *(feed[name] for name in names))
+        done = subprocess.run(
+            [*command, "rknn.npz", "rknn.npy"], cwd=model.parent, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise RuntimeError(f"it ended with {done.returncode}: {done.stderr.strip()[-300:]}")
+        return np.array(np.load(model.with_name("rknn.npy")))
+
+    return run
+
+
 _OPENERS: dict[str, Callable[[Path, list[str], str], Run]] = {
     "openvino": partial(_as_verify_does, "openvino"),
     "tract": partial(_as_verify_does, "tract"),
     "mnn": _mnn,
     "opencv": _opencv,
     "ncnn": _ncnn,
+    "qnn": partial(_as_verify_does, "qnn"),
+    "iree": partial(_as_verify_does, "iree"),
+    "tvm": _tvm,
+    "rknn": _rknn,
 }
 
 
