@@ -1,4 +1,4 @@
-"""The size of each channel of a product's input: measured where that is safe, or else estimated from weights.
+"""The size of each channel of a product's input: estimated from the weights, and measured where that is safe.
 
 For the estimate, each channel's mean square is carried forward from the embeddings, as if channels were
 independent. That is rough, but outliers stand out by far: norms' gains compound along the residual stream.
@@ -16,6 +16,7 @@ from onnxlut.model.protos import optional
 from onnxlut.model.scope import Scope
 from onnxlut.ops.norm import Norm
 from onnxlut.quantize.candidates import Candidate
+from onnxlut.quantize.smoothing import pooled
 from onnxlut.quantize.weights import WeightFinder
 
 # Gives the mean squares of those values of the main graph that it can measure.
@@ -36,9 +37,12 @@ class ChannelSizes:
         inputs = {(c.scope.home(c.projection.x), c.projection.x): 0 for c in candidates if c.projection}
         measured = measure([name for home, name in inputs if home is main])
         self._known: dict[tuple[Scope | None, str], Array] = {}
-        if not inputs.keys() <= {(main, name) for name in measured}:
-            self._estimate(facts)
-        self._known |= {(main, name): squares for name, squares in measured.items()}
+        self._estimate(facts)
+        # Each sees outliers that the other misses: random tokens lack the special ones, such as BERT's [SEP].
+        for name, squares in measured.items():
+            estimate = self._known.get((main, name), squares)
+            both = pooled([squares, estimate if estimate.shape == squares.shape else squares])
+            self._known[main, name] = squares if both is None else both
 
     def _estimate(self, facts: Facts) -> None:
         self._norms = {id(site.node): site for site in Norm().sites(facts) if site.spans_rows}

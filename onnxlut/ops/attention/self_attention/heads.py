@@ -81,4 +81,5 @@ def _table(terms: Array, usual_signs: Array | int, tables: list[tuple[Value, int
     if 0 in numbers or len(found) != 1 or not alike:
         return None
     flips = (terms["sign"][0] * usual_signs).astype(int)
-    return Table(*found.pop(), tuple(terms["column"][0].tolist()), tuple(flips.tolist()))
+    value, width = found.pop()
+    return Table(value, width, tuple(terms["column"][0].tolist()), tuple(flips.tolist()))
