@@ -149,7 +149,7 @@ def test_a_folder_gives_a_folder(tmp_path):
     onnx.save(language_model(1), tmp_path / "t5" / "sub" / "encoder.onnx")
     (tmp_path / "t5" / "tokenizer.json").write_text("tokens")
     result = cli("rewrite", tmp_path / "t5", "--exclude", "attention1")
-    assert "2 sites replaced, 1 left" in result.stdout
+    assert "2 replaced, 1 left" in result.stdout
     files = snapshot(tmp_path / "t5.lut")
     assert files.keys() == {"decoder.onnx", "decoder.onnx.data", "sub", "sub/encoder.onnx", "tokenizer.json"}
     assert files["tokenizer.json"] == b"tokens"

@@ -178,7 +178,7 @@ def test_multi_head_attention(outputs, attributes, more, feed, ranks, backend):
         ('y = com.microsoft.MultiHeadAttention<num_heads = 4>(x, x, x, "", "", "", x, x)', "no present"),
         ('y, k = com.microsoft.MultiHeadAttention<num_heads = 4>(x, x, x, "", "", "", x, x)', "no present"),
         ("y = com.microsoft.MultiHeadAttention<num_heads = 4>(x)", "packed"),
-        ("y = com.microsoft.LongformerAttention(x)", "does not open"),
+        ("y = com.microsoft.LongformerAttention(x)", "cannot decompose"),
         ("y = theirs.Softmax(x)", "does not know the op"),
     ],
 )
