@@ -86,5 +86,13 @@ def _chosen(job: Job, kind: str) -> list[tuple[Site, SiteReport, Choice]]:
 def _lowering(job: Job, kind: str) -> Lowering:
     editor, facts = Editor(job.survey.scopes), job.survey.facts
     return Lowering(
-        kind, job.model, editor, facts, job.plan.carry, job.tables, job.report.notices, job.plan.no_divider
+        kind,
+        job.model,
+        editor,
+        facts,
+        job.plan.carry,
+        job.tables,
+        job.report.notices,
+        job.plan.no_divider,
+        weights_only=bool(job.plan.quantization and job.plan.quantization.weights_only),
     )

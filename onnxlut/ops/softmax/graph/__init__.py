@@ -66,9 +66,9 @@ def _is_short_way(lowering: Lowering, site: SoftmaxSite, method: Method) -> bool
 def _weights(lowering: Lowering, f: Fragment, x: str, site: SoftmaxSite, method: Method) -> Value:
     if method.step != 1 and scales.fold(lowering, site, method.step):
         site.gain = method.step
-    emitter = weights.Weights(
-        Layout(f, x, site.dims), method, lowering.tables.stored, lowering.carry, site.gain
-    )
+    # RKNN takes 8-bit weights beside a QuantizeLinear for a calibrated model, and then fails on it.
+    carry = "float" if lowering.weights_only else lowering.carry
+    emitter = weights.Weights(Layout(f, x, site.dims), method, lowering.tables.stored, carry, site.gain)
     return method.softmax(emitter, Value(x))
 
 
