@@ -47,7 +47,7 @@ class Lowering:
     tables: Tables
     notices: list[str]
     no_divider: bool = False
-    weights_only: bool = False
+    quantizes_activations: bool = True
     sites: Sequence[Site] = ()  # All that are being replaced, for an op that takes several as one.
     taken: set[int] = field(default_factory=set)  # The ids of nodes that a replacement has absorbed.
     shared: dict[Hashable, Any] = field(default_factory=dict)  # Values that one site made and others may use.

@@ -94,5 +94,5 @@ def _lowering(job: Job, kind: str) -> Lowering:
         job.tables,
         job.report.notices,
         job.plan.no_divider,
-        weights_only=bool(job.plan.quantization and job.plan.quantization.weights_only),
+        job.plan.quantizes_activations,
     )

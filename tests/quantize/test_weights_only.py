@@ -38,7 +38,7 @@ def test_a_transformer_is_a_third_of_its_size_with_no_integer_product(options):
 def test_attention_rounds_without_the_op_that_rknn_refuses_beside_8_bit_weights():
     model = small_models.vision(layers=1)
     assert "QuantizeLinear" not in op_types(onnxlut.rewrite(model, weights_only=True).model)
-    assert "QuantizeLinear" in op_types(onnxlut.rewrite(model, quantize=False).model)
+    assert "QuantizeLinear" in op_types(onnxlut.rewrite(model).model)
 
 
 @pytest.mark.parametrize(

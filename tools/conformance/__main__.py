@@ -67,8 +67,6 @@ def _column(runtime: str, jobs: list[Job]) -> Column:
         jobs = [next(job for job in jobs if row in job.rows) for row in rows]
     if runtime in COMPILERS:
         jobs = [job for job in jobs if job.rows[0] in COMPILERS[runtime]]
-    elif runtime != "mnn":
-        jobs = [job for job in jobs if job.rows[0] != cases.MINILM_FLOAT_CARRY]
     column: Column = defaultdict(list)
     for job, outputs in zip(jobs, run_jobs(runtime, [job.folder for job in jobs]), strict=True):
         for row, expected, found, original in zip(job.rows, job.expected, outputs, job.original, strict=True):

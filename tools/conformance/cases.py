@@ -31,7 +31,6 @@ LONG_NARROW = "Rows of 150,001 at 8 bits"
 LONG_WIDE = "Rows of 20,001 at 16 bits"
 HUGE_SUMS = "Rows of 150,001 at 16 bits"
 MINILM = "MiniLM, `--no-quantize`"
-MINILM_FLOAT_CARRY = "MiniLM, `--no-quantize --carry float`"
 MINILM_QUANTIZED = "MiniLM, default"
 SMALL_ORT = "Small BERT, `--no-scale-rows`"
 SMALL_TABLES = "Small BERT, `--no-divider --op-types Gather`"
@@ -53,7 +52,7 @@ EDGE_ROWS: dict[str, dict[str, Any]] = {
 }
 OTHER_ROWS = (
     *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER, SMALL_ORT, SMALL_TABLES),
-    *(MINILM, MINILM_FLOAT_CARRY, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
+    *(MINILM, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
     *EDGE_ROWS,
 )
 EXACT_ROWS = (CONTROL, NARROW, WIDE, FLOAT_CARRY, LAYOUTS, NOT_FINITE, LONG_NARROW, LONG_WIDE, HUGE_SUMS)
@@ -101,10 +100,7 @@ def minilm_cases(folder: Path) -> Iterator[Case]:
     feeds = list(itertools.islice(read_feeds(_SENTENCES, source, folder / "tokenizer.json"), 3))
     feeds += synthetic_feeds(source, {"input_ids": (2, 48)}, count=1)
     forms: dict[str, dict[str, Any]] = {MINILM: {"quantize": False}, MINILM_QUANTIZED: {}}
-    forms |= {
-        MINILM_NO_DIVIDER: {"no_divider": True},
-        MINILM_FLOAT_CARRY: {"quantize": False, "carry": "float"},
-    }
+    forms[MINILM_NO_DIVIDER] = {"no_divider": True}
     for row, options in forms.items():
         model = onnxlut.rewrite(source, check=False, **options).model
         yield Case(row, model, [(row, feed) for feed in feeds], source)

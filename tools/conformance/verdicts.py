@@ -48,8 +48,6 @@ _KNOWN_LIMITS = {
     # These two do integer arithmetic in float32, so above 2^24 they are exact only by luck.
     **{(row, name): DIFFERS for row in (cases.LONG_NARROW, cases.LONG_WIDE) for name in ("openvino", "mnn")},
     **{(cases.HUGE_SUMS, name): DIFFERS for name in ("openvino", "tract", "mnn")},
-    # MNN reads an unsigned byte as signed. MINILM_FLOAT_CARRY has no byte, and must pass.
-    (cases.MINILM, "mnn"): DIFFERS,
     # MNN has no MatMulInteger. Its converter folds only the pattern that ONNX Runtime's quantizer writes.
     **{(row, "mnn"): FAILS for row in (cases.MINILM_QUANTIZED, cases.MINILM_NO_DIVIDER, cases.SMALL_ORT)},
     **{(row, "mnn"): FAILS for row in (cases.EDGE_DEFAULT, cases.EDGE_NO_DIVIDER, cases.EDGE_REXP)},

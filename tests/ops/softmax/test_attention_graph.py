@@ -15,7 +15,7 @@ MIXING = "p = Softmax<axis = -1>(x)  y = MatMul(p, v)"
 
 def mixing_model(opset=17, scores="[a, b, c]", values="[a, c, d]", **options):
     source = parse(f"g (float{scores} x, float{values} v) => (float[?, ?, ?] y) {{ {MIXING} }}", opset)
-    return rewritten(source, **options).model
+    return rewritten(source, **{"quantize": True, **options}).model
 
 
 def passes(model, feed, size):
@@ -127,7 +127,7 @@ def attention(chain, opset=17, ranks=True):
 def test_the_step_goes_into_the_scale_only_past_masks_that_it_cannot_change(name, method):
     chain, folds = CHAINS[name]
     source, feed, x = attention(chain)
-    model = rewritten(source, method=method).model
+    model = rewritten(source, method=method, quantize=True).model
     (y, *others), (_, *expected) = run(model, feed), run(source, feed)
     assert sqnr(onnxlut.softmax(x, method) @ feed["v"], y) > 55  # A score on a boundary may move one entry.
     np.testing.assert_array_equal(others, expected)
@@ -140,13 +140,21 @@ def test_the_step_goes_into_the_scale_only_past_masks_that_it_cannot_change(name
 @pytest.mark.parametrize("ranks", [True, "static"])
 def test_six_passes_and_few_nodes(method, opset, ranks):
     source, feed, x = attention(CHAINS["scaled Q"][0], opset, ranks)
-    model = rewritten(source, method=method).model
+    model = rewritten(source, method=method, quantize=True).model
     six = ["ReduceMax", "Sub", "QuantizeLinear", "Cast", "GatherElements", "ReduceSum"]
     # An old Reshape needs help with a size that may be 0.
     helped = opset < 14 and ranks != "static"
     assert passes(model, feed, x.size) == ([*six[:-1], "Expand", six[-1]] if helped else six)
     assert len(model.graph.node) - len(source.graph.node) <= (21 if method == "exp2" else 23) + 6 * helped
     assert not DIVIDING & set(op_types(model))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("options", [{"quantize": False}, {"weights_only": True}], ids=str)
+def test_a_model_without_integer_products_has_no_byte(method, options):
+    model, x, v = mixing_model(method=method, **options), normal(2, 3, 40, scale=4), normal(2, 40, 8)
+    assert "QuantizeLinear" not in op_types(model)
+    assert sqnr(onnxlut.softmax(x, method) @ v, run(model, {"x": x, "v": v})[0]) > 100
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -22,7 +22,7 @@ every_method = pytest.mark.parametrize("method", ["exp2", "rexp", "lut2d"])
 
 def lowered(form, feed, ranks=True, **options):
     text, carry = FORMS[form]
-    return rewritten(untyped(text, feed, ranks=ranks), carry=carry, **options).model
+    return rewritten(untyped(text, feed, ranks=ranks), quantize=True, carry=carry, **options).model
 
 
 @pytest.fixture

@@ -66,8 +66,9 @@ def _is_short_way(lowering: Lowering, site: SoftmaxSite, method: Method) -> bool
 def _weights(lowering: Lowering, f: Fragment, x: str, site: SoftmaxSite, method: Method) -> Value:
     if method.step != 1 and scales.fold(lowering, site, method.step):
         site.gain = method.step
-    # RKNN takes 8-bit weights beside a QuantizeLinear for a calibrated model, and then fails on it.
-    carry = "float" if lowering.weights_only else lowering.carry
+    # A model without integer products also runs on MNN, which reads an unsigned byte as signed, and on
+    # RKNN, which takes 8-bit weights beside a QuantizeLinear for a calibrated model. So it gets no byte.
+    carry = lowering.carry if lowering.quantizes_activations else "float"
     emitter = weights.Weights(Layout(f, x, site.dims), method, lowering.tables.stored, carry, site.gain)
     return method.softmax(emitter, Value(x))
 
