@@ -61,6 +61,8 @@ else()
     -Wall -Wextra -Wpedantic -Wshadow -Wconversion $<$<BOOL:${ONNXLUT_WERROR}>:-Werror>)
   # The kernels unroll their own loops; more adds half to their size and nothing to their speed.
   target_compile_options(onnxlut_ops PRIVATE -fno-unroll-loops $<$<CONFIG:Release>:-O2>)
+  # An Intel Mac keeps jump tables among the code, where a disassembler can take them for divisions.
+  target_compile_options(onnxlut_ops PRIVATE $<$<PLATFORM_ID:Darwin>:-fno-jump-tables>)
   # Without this, GCC copies every NEON sum twice a step.
   list(FILTER sources INCLUDE REGEX "^(attention|linear)/kernel_neon")
   set_source_files_properties(${sources}
