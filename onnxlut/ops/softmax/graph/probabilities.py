@@ -91,8 +91,10 @@ class Probabilities(Emitter):
 
     def _unreached(self, total: Value, thresholds: str) -> str:
         """How many of a column of thresholds lie above each sum, as a float."""
-        f = self._f
-        return f.reduce_sum(f.cast(f.op("Less", total.name, thresholds), FLOAT), 0, keepdims=False)
+        f, sides = self._f, (total.name, thresholds)
+        if self._sum_type == INT32:  # QNN cannot compile a comparison that broadcasts an int32 sum.
+            sides = f.op("Sub", *sides), self._number(0, INT32)
+        return f.reduce_sum(f.cast(f.op("Less", *sides), FLOAT), 0, keepdims=False)
 
     def to_float(self, values: Value, unit: float, halvings: Value | None) -> Value:
         """The last factor is a tensor even if constant: ONNX Runtime moves a number into the next MatMul."""
