@@ -20,7 +20,7 @@ EXTRAS = ["text"]
 # These tests' own models need a newer ONNX Runtime.
 TOO_NEW = {
     "test_steps": "GroupQueryAttention's later options",
-    "test_no_zero_point_is_all_zeros": "a signed ConvInteger",
+    "test_no_zero_point_is_a_vector_of_zeros": "a signed ConvInteger",
     "test_conv_stays_float_unless_asked": "a signed ConvInteger",
     "test_convolutions_that_stay_float": "a norm's gain that broadcasts",
 }
