@@ -15,6 +15,7 @@ from onnxlut.inputs.embeddings import find_embeddings
 from onnxlut.inputs.interface import Feed, input_ports
 from onnxlut.inputs.synthetic import synthetic_feeds
 from onnxlut.model.files.weights import Model, is_external
+from onnxlut.quantize.channel_sizes import Moments
 from onnxlut.runtime import sessions
 
 _TOKENS, _FEWEST_TOKENS, _MOST_FEEDS = 128, 32, 8
@@ -22,8 +23,8 @@ _TOKENS, _FEWEST_TOKENS, _MOST_FEEDS = 128, 32, 8
 MOST_BYTES = 2 << 30
 
 
-def measure_channels(model: Model, names: Collection[str]) -> dict[str, Array]:
-    """The mean squares along the last axis of these values of the main graph. Empty if it cannot run."""
+def measure_channels(model: Model, names: Collection[str]) -> dict[str, Moments]:
+    """The moments along the last axis of these values of the main graph. Empty if it cannot run."""
     made = {name for node in model.proto.graph.node for name in node.output}
     names = [name for name in names if name in made]
     try:
@@ -31,8 +32,8 @@ def measure_channels(model: Model, names: Collection[str]) -> dict[str, Array]:
         runs = _run(model, names, feeds) if feeds else []
     except Exception:  # ONNX Runtime's errors share no base class, and the estimate is always there.
         return {}
-    found = {name: _mean_squares(values) for name, *values in zip(names, *runs, strict=True) if values}
-    return {name: squares for name, squares in found.items() if squares is not None}
+    found = {name: _moments(values) for name, *values in zip(names, *runs, strict=True) if values}
+    return {name: moments for name, moments in found.items() if moments}
 
 
 def _token_feeds(model: Model) -> list[Feed]:
@@ -68,12 +69,12 @@ def _run(model: Model, names: list[str], feeds: list[Feed]) -> list[list[Array]]
     return [session.run(names, feed | weights) for feed in feeds]
 
 
-def _mean_squares(values: list[Array]) -> Array | None:
+def _moments(values: list[Array]) -> Moments | None:
     """Each row has a scale of its own, so each counts the same."""
     if any(x.ndim == 0 or x.shape[-1] != values[0].shape[-1] or not x.size for x in values):
         return None
     with np.errstate(all="ignore"):
-        squares = np.square(np.concatenate([x.reshape(-1, x.shape[-1]) for x in values]), dtype=np.float64)
-        squares /= squares.mean(1, keepdims=True)
-    rows = squares[np.isfinite(squares).all(1)]
-    return np.asarray(rows.mean(0)) if len(rows) >= _FEWEST_TOKENS else None
+        rows = np.concatenate([x.reshape(-1, x.shape[-1]) for x in values], dtype=np.float64)
+        rows /= np.sqrt(np.square(rows).mean(1, keepdims=True))
+    rows = rows[np.isfinite(rows).all(1)]
+    return Moments(rows.mean(0), np.square(rows).mean(0)) if len(rows) >= _FEWEST_TOKENS else None

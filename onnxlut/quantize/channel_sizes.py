@@ -5,6 +5,7 @@ independent. That is rough, but outliers stand out by far: norms' gains compound
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from onnx import NodeProto
@@ -19,8 +20,18 @@ from onnxlut.quantize.candidates import Candidate
 from onnxlut.quantize.smoothing import pooled
 from onnxlut.quantize.weights import WeightFinder
 
-# Gives the mean squares of those values of the main graph that it can measure.
-Measure = Callable[[Sequence[str]], Mapping[str, Array]]
+
+class Moments(NamedTuple):
+    """Each channel's mean and mean square."""
+
+    mean: Array
+    squares: Array
+
+
+# Gives the moments of those values of the main graph that it can measure.
+Measure = Callable[[Sequence[str]], Mapping[str, Moments]]
+
+_ByValue = dict[tuple[Scope | None, str], Array]
 
 _ROWS_SAMPLED = 1024
 _ACTIVATIONS = ("Relu", "Gelu", "FastGelu", "BiasGelu", "QuickGelu")
@@ -36,10 +47,11 @@ class ChannelSizes:
         self._candidates = {id(c.node): c for c in candidates}
         inputs = {(c.scope.home(c.projection.x), c.projection.x): 0 for c in candidates if c.projection}
         measured = measure([name for home, name in inputs if home is main])
-        self._known: dict[tuple[Scope | None, str], Array] = {}
+        self._known: _ByValue = {}
+        self._means: _ByValue = {(main, name): moments.mean for name, moments in measured.items()}
         self._estimate(facts)
         # Each sees outliers that the other misses: random tokens lack the special ones, such as BERT's [SEP].
-        for name, squares in measured.items():
+        for name, (_, squares) in measured.items():
             estimate = self._known.get((main, name), squares)
             both = pooled([squares, estimate if estimate.shape == squares.shape else squares])
             self._known[main, name] = squares if both is None else both
@@ -55,9 +67,11 @@ class ChannelSizes:
 
     def of_input(self, c: Candidate) -> Array | None:
         """Along the axis that a product sums."""
-        p = c.projection
-        squares = self._known.get((c.scope.home(p.x), p.x)) if p and p.keeps_channels else None
-        return squares if p and squares is not None and squares.size == p.matrix.dims[0] else None
+        return _of_input(c, self._known)
+
+    def mean_of_input(self, c: Candidate) -> Array | None:
+        """Known only where it was measured."""
+        return _of_input(c, self._means)
 
     def _step(self, scope: Scope, node: NodeProto) -> Array | None:
         op = node.op_type
@@ -99,6 +113,12 @@ class ChannelSizes:
 
 def _normalised(squares: Array | None) -> Array | None:
     return None if squares is None else squares / squares.mean()
+
+
+def _of_input(c: Candidate, known: _ByValue) -> Array | None:
+    p = c.projection
+    channels = known.get((c.scope.home(p.x), p.x)) if p and p.keeps_channels else None
+    return channels if p and channels is not None and channels.size == p.matrix.dims[0] else None
 
 
 def _combined(operation: np.ufunc, operands: Sequence[Array | None]) -> Array | None:

@@ -11,13 +11,15 @@ from onnxlut.model.editor import Editor
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import Scope
 from onnxlut.quantize.ort_quantizer import quantize_levelled
+from onnxlut.quantize.rounding import round_against_mean
 from onnxlut.quantize.settings import Quantization
 from onnxlut.quantize.smoothing import Rotation
 from onnxlut.quantize.weights import Weight
 
 # On x86 without VNNI, ONNX Runtime adds two neighbouring products in 16 bits, and saturates.
 # 255 * 128 fits, and two weights that add up to less than 128 round to at most that.
-_PAIR_LIMIT = np.float32(127.9 / 127)
+_LARGEST_PAIR = 128
+_PAIR_LIMIT = np.float32((_LARGEST_PAIR - 0.1) / 127)
 _LEAST_PEAK = np.float32(2.0**-100)
 
 
@@ -33,6 +35,7 @@ class Matrix:
     summed_axes: list[int] = field(default_factory=list)  # Those that products sum over.
     rotation: Rotation | None = None  # Undone along `inner_axis`.
     output_rotation: Rotation | None = None  # Done to the columns, for a later product.
+    input_means: list[Array] = field(default_factory=list)  # Of those products whose input was measured.
     scales: Array = field(default_factory=lambda: np.ones((), np.float32))  # They broadcast to `values`.
 
     @property
@@ -48,6 +51,7 @@ class Matrix:
 class Matrices:
     def __init__(self, model: Model, editor: Editor, settings: Quantization) -> None:
         self._model, self._editor, self._settings = model, editor, settings
+        self._saturates = not (settings.reduce_range or settings.weights_only)
         self._known: dict[Hashable, tuple[Matrix, bool]] = {}
         self._alike: dict[Hashable, list[Matrix]] = defaultdict(list)
         self.all: list[Matrix] = []
@@ -90,9 +94,19 @@ class Matrices:
                 values = matrix.values.load()
             values = matrix.output_rotation.of_rows(values) if matrix.output_rotation else values
             peaks = self._peaks(values, matrix)
-            integers, scale = quantize_levelled(values / peaks, self._settings.reduce_range)
+            integers, scale = self._round(values / peaks, matrix)
             matrix.scales = peaks * scale
             self._editor.store(matrix.root, self._model.tensor(integers, matrix.name))
+
+    def _round(self, levelled: Array, matrix: Matrix) -> tuple[Array, Array]:
+        axis, reduce_range = matrix.inner_axis, self._settings.reduce_range
+        mean = np.sum(matrix.input_means if len(set(matrix.summed_axes)) == 1 else [], 0)
+        if not mean.any():
+            return quantize_levelled(levelled, reduce_range)
+        mean = matrix.rotation.of_rows(mean) if matrix.rotation else mean
+        largest_pair = _LARGEST_PAIR if self._saturates else None
+        integers, scale = round_against_mean(levelled.swapaxes(0, axis), mean, reduce_range, largest_pair)
+        return integers.swapaxes(0, axis), scale
 
     def _peaks(self, values: Array, matrix: Matrix) -> Array:
         """What each channel is divided by."""
@@ -101,8 +115,7 @@ class Matrices:
             axis for axis in range(values.ndim) if axis != channel_axis or not settings.per_channel
         )
         peaks = np.maximum(_largest(values, across), _LEAST_PEAK)
-        saturates = not (settings.reduce_range or settings.weights_only)
-        for axis in sorted(set(matrix.summed_axes)) if saturates else ():
+        for axis in sorted(set(matrix.summed_axes)) if self._saturates else ():
             if axis in across:
                 peaks = np.maximum(peaks, _largest(_pairs(values, axis), across) / _PAIR_LIMIT)
             else:  # The two weights of a pair have different scales, so all make room together.

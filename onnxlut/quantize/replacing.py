@@ -61,8 +61,12 @@ class Replacer:
         for matrix, transposed in products.values():
             matrix.summed_axes.append(int(transposed))
         others = {c: _stored_only(matrices, c) for c in chosen if c not in tables and c not in products}
+        sizes = ChannelSizes(self._facts, chosen, self._find_weight, measure)
+        for c, (matrix, _) in products.items():
+            if (mean := sizes.mean_of_input(c)) is not None:
+                matrix.input_means.append(mean)
         if not self._settings.weights_only:
-            self._rotate({c: matrix for c, (matrix, _) in products.items()}, tables.values(), chosen, measure)
+            self._rotate({c: matrix for c, (matrix, _) in products.items()}, tables.values(), sizes)
         matrices.quantize(self._progress)
         for c in chosen:
             f = self._fragment(c)
@@ -74,15 +78,9 @@ class Replacer:
         return len(matrices.all)
 
     def _rotate(
-        self,
-        products: dict[Candidate, Matrix],
-        tables: Iterable[Matrix],
-        chosen: list[Candidate],
-        measure: Measure,
+        self, products: dict[Candidate, Matrix], tables: Iterable[Matrix], sizes: ChannelSizes
     ) -> None:
-        self._rotations.choose_for_products(
-            products, ChannelSizes(self._facts, chosen, self._find_weight, measure)
-        )
+        self._rotations.choose_for_products(products, sizes)
         for table in dict.fromkeys(tables):
             if len(table.values.dims) == 2 and not (table.channel_axis or table.summed_axes):
                 self._rotations.choose_for_table(table)

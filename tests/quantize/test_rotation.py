@@ -5,6 +5,8 @@ import onnx
 import pytest
 
 import onnxlut
+from onnxlut.arithmetic.linear import has_small_pairs
+from onnxlut.quantize.rounding import round_against_mean
 from onnxlut.quantize.smoothing import Rotation, smoothing
 from tests.quantize.support import arrays, assert_close, model_of
 from tests.support import language_model, normal, op_types, parse, run, sqnr, token_feed
@@ -58,6 +60,32 @@ def test_channels_that_only_a_run_shows_are_smoothed(backend):
         for name in ("input_ids", "codes")
     )
     assert probed > estimated + 1
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"backend": "fused"}, {"weights_only": True}, {"reduce_range": True}]
+)
+def test_rounding_leaves_no_constant_error_where_the_input_has_a_mean(options):
+    weights = {"table": normal(500, 1024) + 3 * normal(1024), "w": normal(1024, 300)}
+    ids = np.arange(400)[None]
+
+    def constant_error(name):
+        model = model_of(f"e = Gather(table, {name})  y = MatMul(e, w)", {name: ids}, weights)
+        after = onnxlut.rewrite(model, keep_float="table", **options).model
+        return np.std((run(after, {name: ids})[0] - run(model, {name: ids})[0]).mean(1))
+
+    assert constant_error("input_ids") < constant_error("codes") / 2
+
+
+@pytest.mark.parametrize("depth", [1, 33, 256])
+def test_weights_that_lean_stay_close_and_cannot_saturate(depth):
+    """Every pair is at the limit, and a few channels hold nearly all of the mean."""
+    weights = (np.sign(normal(1, 500)) * (63.4 + abs(normal(depth, 500)).clip(0, 0.55)) / 127).astype("f")
+    weights[::2] += np.sign(weights[::2]) * np.float32(0.5 / 127)
+    weights[1::2] -= np.sign(weights[1::2]) * np.float32(0.5 / 127)
+    integers, scale = round_against_mean(weights, np.exp(2 * normal(depth)), False, 128)
+    assert has_small_pairs(integers)
+    assert abs(integers - weights / scale).max() < 2
 
 
 def test_a_model_that_cannot_run_on_random_tokens_is_still_quantized():
