@@ -41,7 +41,7 @@ class Replacer:
         progress: Callable[[str], None],
     ) -> None:
         self._model, self._settings, self._progress = model, settings, progress
-        self._facts, self._rotations = survey.facts, Rotations(survey.facts, fused)
+        self._facts, self._rotations = survey.facts, Rotations(survey.facts, fused, settings.weights_only)
         self._editor, self._find_weight = Editor(survey.scopes), WeightFinder(model, survey.facts)
 
     def replace(self, chosen: list[Candidate], measure: Measure) -> int:
@@ -65,8 +65,7 @@ class Replacer:
         for c, (matrix, _) in products.items():
             if (mean := sizes.mean_of_input(c)) is not None:
                 matrix.input_means.append(mean)
-        if not self._settings.weights_only:
-            self._rotate({c: matrix for c, (matrix, _) in products.items()}, tables.values(), sizes)
+        self._rotate({c: matrix for c, (matrix, _) in products.items()}, tables.values(), sizes)
         matrices.quantize(self._progress)
         for c in chosen:
             f = self._fragment(c)

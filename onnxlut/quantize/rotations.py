@@ -25,8 +25,8 @@ _ROWS_SAMPLED = 1024
 class Rotations:
     """`folded` holds the products whose input comes rotated, each with the V whose weights rotate it."""
 
-    def __init__(self, facts: Facts, fused: bool) -> None:
-        self._facts, self._fused = facts, fused
+    def __init__(self, facts: Facts, fused: bool, weights_only: bool) -> None:
+        self._facts, self._fused, self._weights_only = facts, fused, weights_only
         self.folded: dict[Candidate, Values] = {}
 
     def choose_for_products(self, products: Mapping[Candidate, Matrix], sizes: ChannelSizes) -> None:
@@ -42,24 +42,28 @@ class Rotations:
                 continue
             inputs = pooled([x for c in group if (x := sizes.of_input(c)) is not None])
             first = group[0]
-            values = (
-                None
-                if self._fused or id(first.node) not in alone
-                else values_behind(first, alone, self._facts)
-            )
+            may_fold = not (self._fused or self._weights_only) and id(first.node) in alone
+            values = values_behind(first, alone, self._facts) if may_fold else None
             if values and values.head_size % min(BLOCKS) == 0:
                 rotation = Rotation.after(smoothing(inputs, weights), values.head_size & -values.head_size)
                 products[values.product].output_rotation = rotation
                 self.folded[first] = values
-            elif self._fused:
-                rotation = Rotation.after(smoothing(inputs, weights), max(BLOCKS))
             else:
-                rotation = Rotation.after(smoothing(inputs, weights, _GAIN_FOR_A_PASS), _STANDARD_BLOCK)
+                rotation = self._unfolded(inputs, weights)
             for matrix in matrices:
                 matrix.rotation = rotation
 
+    def _unfolded(self, inputs: Array | None, weights: Array) -> Rotation | None:
+        if self._weights_only:  # Smoothing alone, which any toolchain folds into the weights.
+            return Rotation.after(smoothing(inputs, weights, _GAIN_FOR_A_PASS), 0)
+        if self._fused:
+            return Rotation.after(smoothing(inputs, weights), max(BLOCKS))
+        return Rotation.after(smoothing(inputs, weights, _GAIN_FOR_A_PASS), _STANDARD_BLOCK)
+
     def choose_for_table(self, table: Matrix) -> None:
         """For a matrix that is only looked up by rows, if those have outliers."""
+        if self._weights_only:
+            return
         columns = table.rows()
         sample = columns[:, :: -(-columns.shape[1] // _ROWS_SAMPLED)]
         squares = pooled([_row_squares(sample)])

@@ -42,8 +42,8 @@ def test_an_outlier_that_no_weight_tells_of_is_spread(backend, depth):
     assert sqnr((x + spikes) @ w, run(after, {"x": x + spikes})[0]) > 39
 
 
-@BACKENDS
-def test_channels_that_only_a_run_shows_are_smoothed(backend):
+@pytest.mark.parametrize("options", [{}, {"backend": "fused"}, {"weights_only": True}])
+def test_channels_that_only_a_run_shows_are_smoothed(options):
     """A product of two equal values has a large mean square where independent ones would not."""
     large = np.isin(np.arange(128), [3, 40, 70, 100])
     weights = {"table": normal(500, 128) * np.where(large, 3, 1).astype("f"), "four": np.float32(4)}
@@ -54,8 +54,8 @@ def test_channels_that_only_a_run_shows_are_smoothed(backend):
         level(
             model_of(text.format(name), {name: ids}, weights),
             {name: ids},
-            backend=backend,
             keep_float="table",
+            **options,
         )
         for name in ("input_ids", "codes")
     )
