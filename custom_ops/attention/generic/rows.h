@@ -132,6 +132,18 @@ FUNCTION void dot_along_keys(const Problem *p, const float *q, const float *k, f
     }
 }
 
+/* A lone query waits on memory, which serves two streams faster than one. Gives the keys done. */
+INLINE size_t dot_in_two_streams(const Problem *p, const float *q, const float *k,
+                                 float *products) {
+    enum { RUN = LANES < 8 ? 8 : LANES };
+    const size_t half = p->keys / (2 * RUN) * RUN, stride = p->k.row;
+    for (size_t key = 0; key < half; key += RUN) {
+        dot_rows(q, k + key * stride, stride, RUN, p->depth, 0, products + key);
+        dot_rows(q, k + (half + key) * stride, stride, RUN, p->depth, 0, products + half + key);
+    }
+    return 2 * half;
+}
+
 /* Fills s->scores with q . k. The queries take turns at a few keys, and skip hidden ones. */
 FUNCTION void multiply_rows(const Problem *p, const Head *head, const float *floors,
                             const Scratch *s) {
@@ -146,7 +158,10 @@ FUNCTION void multiply_rows(const Problem *p, const Head *head, const float *flo
             store(q + c, read_lanes(from + c * p->q.column, p->q.column, p->depth - c));
         if (p->k.column != 1) dot_along_keys(p, q, head->k, s->scores + query * keys);
     }
-    for (size_t key = 0; key < p->keys && p->k.column == 1; key += ROWS_AT_ONCE) {
+    if (p->k.column != 1) return;
+    const bool streams = p->queries == 1 && !p->widen && floors[0] == -INFINITY;
+    size_t key = streams ? dot_in_two_streams(p, queries, head->k, s->scores) : 0;
+    for (; key < p->keys; key += ROWS_AT_ONCE) {
         const size_t rows = least(ROWS_AT_ONCE, p->keys - key);
         const float *k =
             p->widen ? widened(p, head->half_k, p->k.row, key, rows, s) : head->k + key * p->k.row;
@@ -355,7 +370,9 @@ FUNCTION void mix_rows(const Problem *p, const Head *head, const float *inverses
     }
 }
 
-FUNCTION void attend_few(const Problem *p, const Head *head, const Scratch *s) {
+FUNCTION void attend_few(const Problem *p, const Head *given, const Scratch *s) {
+    Head own = *given, *head = &own;
+    bool all_zeros = !head->mask;
     float floors[MOST_FEW_QUERIES] = {0}; /* -inf where nothing is hidden */
     const bool alike = rows_are_masked_alike(p);
     for (size_t query = 0; query < p->queries; query++) {
@@ -366,7 +383,9 @@ FUNCTION void attend_few(const Problem *p, const Head *head, const Scratch *s) {
         const Range range = range_of_levels(p, head, query);
         const float floor = floor_under(range.highest);
         floors[query] = range.lowest < floor ? floor : -INFINITY;
+        all_zeros = all_zeros && range.lowest == 0.0f && range.highest == 0.0f;
     }
+    if (all_zeros) head->bias = NULL; /* as in any step or sentence with no padding */
     multiply_rows(p, head, floors, s);
     float inverses[PADDED(MOST_FEW_QUERIES, WIDEST)];
     for (size_t query = 0; query < p->queries; query += LANES)
