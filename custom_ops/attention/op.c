@@ -56,8 +56,7 @@ static OrtStatus *read_few_queries(OrtKernelContext *context, size_t *few) {
 static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     const Attention *self = state;
     LutTensor inputs[INPUTS];
-    for (size_t which = 0; which < INPUTS; which++)
-        LUT_TRY(lut_input(context, which, &inputs[which]));
+    LUT_TRY(lut_inputs(context, INPUTS, inputs));
     size_t few = 0;
     LUT_TRY(read_few_queries(context, &few));
     Shapes shapes;

@@ -128,6 +128,12 @@ OrtStatus *lut_input(OrtKernelContext *context, size_t index, LutTensor *tensor)
     return status;
 }
 
+OrtStatus *lut_inputs(OrtKernelContext *context, size_t count, LutTensor *tensors) {
+    for (size_t index = 0; index < count; index++)
+        LUT_TRY(lut_input(context, index, &tensors[index]));
+    return NULL;
+}
+
 OrtStatus *lut_output_at(OrtKernelContext *context, size_t index, const int64_t *dims, size_t rank,
                          float **data) {
     size_t outputs;

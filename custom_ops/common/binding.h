@@ -69,6 +69,7 @@ OrtStatus *lut_read_table(const OrtKernelInfo *info, const char *name, size_t co
                           uint16_t largest, uint16_t *table);
 
 OrtStatus *lut_input(OrtKernelContext *context, size_t index, LutTensor *tensor);
+OrtStatus *lut_inputs(OrtKernelContext *context, size_t count, LutTensor *tensors);
 OrtStatus *lut_output(OrtKernelContext *context, const int64_t *dims, size_t rank, float **data);
 /* Gives NULL for an optional output that the node leaves out, and may for an empty one. */
 OrtStatus *lut_output_at(OrtKernelContext *context, size_t index, const int64_t *dims, size_t rank,

@@ -145,8 +145,7 @@ static OrtStatus *make_outputs(const Step *step, OrtKernelContext *context, Outp
 static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     const GroupQuery *self = state;
     LutTensor inputs[INPUTS];
-    for (size_t which = 0; which < INPUTS; which++)
-        LUT_TRY(lut_input(context, which, &inputs[which]));
+    LUT_TRY(lut_inputs(context, INPUTS, inputs));
     Step step;
     Outputs outputs;
     LUT_TRY(lut_group_query_step(&self->attributes, inputs, &step));

@@ -61,8 +61,7 @@ static bool lines_up(const LutTensor *residual, const Layer *layer) {
 static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     const Settings *settings = state;
     LutTensor inputs[INPUTS];
-    for (size_t which = 0; which < INPUTS; which++)
-        LUT_TRY(lut_input(context, which, &inputs[which]));
+    LUT_TRY(lut_inputs(context, INPUTS, inputs));
     Layer layer;
     LUT_TRY(lut_linear_shapes(settings, inputs, &layer));
     LUT_TRY(other_outputs(context, &inputs[X], &layer));

@@ -140,8 +140,7 @@ static OrtStatus *make_room(Tokens *t, int which, OrtKernelContext *context, voi
 static OrtStatus *compute(const void *state, OrtKernelContext *context) {
     const SelfAttention *self = state;
     LutTensor inputs[ALL_INPUTS];
-    for (size_t which = 0; which < ALL_INPUTS; which++)
-        LUT_TRY(lut_input(context, which, &inputs[which]));
+    LUT_TRY(lut_inputs(context, ALL_INPUTS, inputs));
     Tokens tokens;
     LUT_TRY(lut_tokens_read(&self->geometry, inputs, &tokens));
 
