@@ -3,7 +3,7 @@
 Only fragments pass through onnx-graphsurgeon. Its export drops metadata, so a user's model never does.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Fragment:
         self._graph = gs.Graph()
         self._variables: dict[str, gs.Variable] = {}
         self._copied: dict[str, NodeProto] = {}
+        self._shared: dict[Hashable, str] = {}
 
     def op(self, op_type: str, *inputs: str, domain: str | None = None, **attributes: Any) -> str:
         return self.ops(op_type, inputs, [True], domain, **attributes)[0]
@@ -130,11 +131,18 @@ class Fragment:
 
     def restore_shape(self, flat: str, like: str, may_be_empty: bool = True) -> str:
         """Give a one-dimensional value the shape of `like`."""
-        shape = self.op("Shape", like)
+        shape = self._once("Shape", like)
         if may_be_empty and self.opset >= 14:
             return self.op("Reshape", flat, shape, allowzero=1)
         if may_be_empty:
             # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
-            ones = self.cast(self.op("Less", self.ints(0), shape), TensorProto.INT64)
+            # Not by Sign, which tract lacks for shapes.
+            ones = self._once("Cast", self._once("Less", self.ints(0), shape), to=int(TensorProto.INT64))
             flat = self.op("Expand", flat, ones)
         return self.op("Reshape", flat, shape)
+
+    def _once(self, op_type: str, *inputs: str, **attributes: Any) -> str:
+        key = (op_type, *inputs, *attributes.items())
+        if key not in self._shared:
+            self._shared[key] = self.op(op_type, *inputs, **attributes)
+        return self._shared[key]

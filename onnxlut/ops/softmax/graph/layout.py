@@ -7,8 +7,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from onnx import TensorProto
-
 from onnxlut.analysis.sizes import Dims
 from onnxlut.model.fragment import Fragment
 
@@ -49,13 +47,9 @@ class Layout:
         return self.f.op("Reshape", x, self.f.ints(-1) if self.lanes == 1 else self.f.ints(self.lanes, -1))
 
     def restore(self, flat: str) -> str:
-        f = self.f
         if self._constant:
-            return f.op("Reshape", flat, f.ints(*self._constant))
-        if f.opset >= 14:
-            return f.op("Reshape", flat, self._shape, allowzero=1)
-        # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
-        return f.op("Reshape", f.op("Expand", flat, self._zeros_and_ones), self._shape)
+            return self.f.op("Reshape", flat, self.f.ints(*self._constant))
+        return self.f.restore_shape(flat, self.like)
 
     @cached_property
     def _known(self) -> list[int]:
@@ -67,12 +61,3 @@ class Layout:
         if not self.dims or len(self.dims) - len(self._known) > 1 or not all(self._known):
             return None
         return [size if isinstance(size, int) else -1 for size in self.dims]
-
-    @cached_property
-    def _shape(self) -> str:
-        return self.f.op("Shape", self.like)
-
-    @cached_property
-    def _zeros_and_ones(self) -> str:
-        """Not Sign, which tract lacks for shapes."""
-        return self.f.cast(self.f.op("Less", self.f.ints(0), self._shape), TensorProto.INT64)
