@@ -10,6 +10,7 @@ setup    only install what all of those need
 import hashlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -53,9 +54,11 @@ def demo() -> None:
     model = DEMO / "model.onnx"
     if not (ROOT / model).exists():
         run("python", "-m", "models", "minilm", "-o", DEMO)
+    shutil.copy(ROOT / "tools" / "sentences.txt", ROOT / DEMO)
     run("onnxlut", "rewrite", model)
-    feeds = ("--inputs", Path("tools", "sentences.txt"), "--tokenizer", DEMO / "tokenizer.json")
+    feeds = ("--inputs", DEMO / "sentences.txt", "--tokenizer", DEMO / "tokenizer.json")
     run("onnxlut", "verify", model, DEMO / "model.lut.onnx", *feeds, "--html", DEMO / "report.html")
+    print(f"\nThe same as a page: {DEMO / 'report.html'}. The guides' commands run in {DEMO}.")
 
 
 def test() -> None:

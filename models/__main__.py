@@ -23,9 +23,7 @@ def main() -> None:
         with contextlib.redirect_stdout(sys.stderr):
             build(args.name, args.output, args.checkpoint, args.data)
     except ModuleNotFoundError as error:
-        parser.error(
-            f"{error}. {args.name} needs: pip install -r models/requirements.txt"
-        )
+        parser.error(f"{error}. {args.name} needs: pip install -r models/requirements.txt")
     print(args.output)
 
 

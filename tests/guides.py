@@ -25,7 +25,7 @@ from tools.rv32 import program
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "docs/concepts.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
 # These show MiniLM's output, figures included. The others run on small models, where only the words agree.
-ON_MINILM = ("README.md", "cpu.md", "phone.md")
+ON_MINILM = ("README.md", "cpu.md", "phone.md", "npu.md")
 DOWNLOADS = "<!-- needs a download -->\n"
 NUMBER = r"\d[\d,]*(?:\.\d+)?"
 # These set up the checkout itself, so they must stand in one of CI's own scripts instead.
@@ -35,6 +35,8 @@ SCRIPTS = "".join((ROOT / name).read_text() for name in (".ci/run", "tools/ci/ch
 
 def furnish(folder):
     onnx.save(small_models.encoder(layers=1), folder / "model.onnx")
+    (folder / "build/demo").mkdir(parents=True)
+    shutil.copy(folder / "model.onnx", folder / "build/demo")
     genai_folder(folder / "llama")
     text = Path(shutil.copy(ROOT / "tools/sentences.txt", folder)).read_text()
     words = list(dict.fromkeys(["?", *text.split()]))[: small_models.VOCABULARY]

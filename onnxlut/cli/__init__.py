@@ -50,7 +50,7 @@ class _Commands(click.Group):
 )
 @click.version_option(VERSION, prog_name="onnxlut")
 def main() -> None:
-    """Make ONNX transformers 8-bit and free of the divider, and check the result.
+    """Quantize an ONNX transformer to 8 bits, replace its softmax with tables, and check the result.
 
     Exit status: 0 done, 1 a threshold failed, 2 bad usage or input.
     """

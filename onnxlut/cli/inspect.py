@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from onnxlut.pipeline.plan import Plan
 
 
-@click.command()
+@click.command(short_help="Show what rewrite would do with a model.")
 @click.argument("model", type=options.PATH)
 @options.backend_option
 @options.site_options

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _OPS_SHOWN = 3
 
 
-@click.command()
+@click.command(short_help="Package a model for ONNX Runtime Mobile.")
 @click.argument("model", type=options.PATH)
 @click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="The folder to write.")
 @options.choice("--style", ("fixed", "runtime"), "fixed", "fixed for the CPU; runtime for NNAPI or CoreML.")

@@ -29,11 +29,19 @@ def choice(name: str, values: tuple[Any, ...], default: Any, text: str) -> Calla
 
 def method_options(command: F) -> F:
     options: Callable[[F], F] = group(
-        choice("--method", choices.METHODS, "exp2", "exp2 is the most accurate; the others are the paper's."),
+        choice(
+            "--method",
+            choices.METHODS,
+            "exp2",
+            "exp2 is the most accurate. The others are from Vasyltsov and Chang (2021).",
+        ),
         choice("--bits", choices.BITS, 8, "Width of a table entry."),
         click.option("--sum-entries", type=int, metavar="N", help="Length of rexp's or lut2d's sum table."),
         choice(
-            "--overflow", choices.OVERFLOWS, "shift", "For a row sum past the table: halve, or as published."
+            "--overflow",
+            choices.OVERFLOWS,
+            "shift",
+            "When a row's sum exceeds the table, shift halves it until it fits, and paper does as published.",
         ),
     )
     return options(command)
@@ -48,8 +56,12 @@ def backend_option(command: F) -> F:
 def site_options(command: F) -> F:
     options: Callable[[F], F] = group(
         choice("--only", choices.SITE_KINDS, None, "Replace only this kind of softmax."),
-        click.option("--include", multiple=True, metavar="GLOB", help="Replace only a softmax so named."),
-        click.option("--exclude", multiple=True, metavar="GLOB", help="Leave any softmax so named."),
+        click.option(
+            "--include", multiple=True, metavar="GLOB", help="Replace a softmax only if its name matches."
+        ),
+        click.option(
+            "--exclude", multiple=True, metavar="GLOB", help="Leave any softmax whose name matches."
+        ),
     )
     return options(command)
 

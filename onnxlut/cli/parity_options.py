@@ -42,13 +42,15 @@ def parity_options(command: F) -> F:
             metavar="NAME=1x128",
             help="The shape of a made-up input, or of the windows to cut text into.",
         ),
-        _threshold("--min-sqnr", "DB", "Least signal-to-noise ratio, or off.  [default: 12]"),
-        _threshold("--min-cosine", "C", "Least cosine similarity."),
+        _threshold("--min-sqnr", "DB", "Minimum signal-to-noise ratio, or off.  [default: 12]"),
+        _threshold("--min-cosine", "C", "Minimum cosine similarity."),
         _threshold(
-            "--min-top1", "SHARE", "Least top-1 agreement of logits.  [default: 0.9, for integers only]"
+            "--min-top1",
+            "SHARE",
+            "Minimum share of equal top choices.  [default: 0.9 for integer outputs, none for logits]",
         ),
-        _threshold("--max-kl", "NATS", "Most mean KL divergence of logits, or off.  [default: 0.05]"),
-        _threshold("--atol", "A", "Most absolute error."),
+        _threshold("--max-kl", "NATS", "Maximum mean KL divergence of logits, or off.  [default: 0.05]"),
+        _threshold("--atol", "A", "Maximum absolute error."),
         click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]"),
     )
     return options(command)

@@ -30,12 +30,12 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
     return tuple(word.strip() for value in values for word in value.split(",")) or choices.DEFAULT_OP_TYPES
 
 
-@click.command()
+@click.command(short_help="Quantize a model, and replace its softmax with tables.")
 @click.argument("model", type=options.PATH)
 @click.option("-o", "--output", metavar="PATH", help="[default: bert.onnx gives bert.lut.onnx]")
 @options.method_options
 @options.backend_option
-@options.choice("--carry", choices.CARRIES, "int", "The tensor type that holds the graph's integers.")
+@options.choice("--carry", choices.CARRIES, "int", "Use float for a runtime with no int32 arithmetic.")
 @click.option("--quantize/--no-quantize", default=True, help="Quantize the weights to 8 bits.  [default: on]")
 @options.weights_only_option
 @click.option("--per-channel/--per-tensor", default=True, help="Weight scales.  [default: per channel]")
@@ -47,16 +47,16 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
     metavar="OP,OP",
     help=f"Ops to quantize, from {', '.join(choices.OP_TYPES)}.  [default: all but Conv]",
 )
-@click.option("--keep-float", multiple=True, metavar="GLOB", help="Do not quantize such nodes or weights.")
+@click.option("--keep-float", multiple=True, metavar="GLOB", help="Leave matching nodes or weights in float.")
 @click.option(
     "--scale-rows/--no-scale-rows",
     default=True,
-    help="Quantize activations row by row, not as ONNX Runtime does.  [default: on]",
+    help="One activation scale for each token, and not ONNX Runtime's one for each tensor.  [default: on]",
 )
 @click.option(
     "--float-ends/--no-float-ends",
     default=True,
-    help="Leave small first and last layers, and routers, in float.  [default: on]",
+    help="Leave small first and last layers, and mixture-of-experts routers, in float.  [default: on]",
 )
 @options.site_options
 @options.no_divider_option
@@ -129,13 +129,12 @@ def print_summary(report: "RewriteReport") -> None:
     _print_hard_ops(report)
     if report.table_bytes:
         stored = report.stored_table_bytes
-        expanded = f" ({stored:,} as stored in the model)" if stored != report.table_bytes else ""
+        expanded = f" in hardware, {stored:,} as tensors in the model" if stored != report.table_bytes else ""
         say(f"  Tables   {count(report.table_bytes, 'byte')}{expanded}")
-    alone = report.weights_quantized and not report.plan.quantizes_activations
-    say(f"  Weights  {report.weights_quantized or 'none'} quantized" + ", activations in float" * bool(alone))
+    say(f"  Weights  {_weights(report)}")
     say(f"  Size     {display.size(report.bytes_before)} -> {display.size(report.bytes_after)}")
     if any(site.action in ("op", "fused") for site in chain(report.sites, *report.other_sites.values())):
-        say("  Needs    onnxlut's C library: use onnxlut.session(), or register onnxlut.library_path()")
+        say(f"  Needs    onnxlut's C library{_how_to_load(report)}")
     groups = defaultdict(list)
     for site in (*report.sites, *_hard_sites(report)):
         if site.reason:
@@ -150,6 +149,25 @@ def print_summary(report: "RewriteReport") -> None:
         say(f"Note: {notice}")
 
 
+def _weights(report: "RewriteReport") -> str:
+    from onnxlut.pipeline.weights import ALREADY_QUANTIZED
+
+    if report.weights_quantized:
+        return f"{report.weights_quantized} quantized" + (
+            "" if report.plan.quantizes_activations else ", activations in float"
+        )
+    already = any(notice.endswith(ALREADY_QUANTIZED) for notice in report.notices)
+    return "already quantized" if already else "none quantized"
+
+
+def _how_to_load(report: "RewriteReport") -> str:
+    from onnxlut.pipeline.genai import CONFIG
+
+    if report.files and Path(report.output or "", CONFIG).exists():
+        return ", which onnxruntime-genai loads from the folder"
+    return ": use onnxlut.session(), or register onnxlut.library_path()"
+
+
 def tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{name} x{number}" for name, number in counts.items())
 
@@ -158,7 +176,7 @@ def _print_hard_ops(report: "RewriteReport") -> None:
     left = f"{len(report.hard_nodes)} left ({tally(report.hard_ops)})" if report.hard_nodes else "none left"
     say(f"  Hard ops {left}")
     if report.hard_nodes and not report.plan.no_divider:
-        say("           These still divide or take roots. --no-divider replaces them.")
+        say("           These divide, or compute roots and the like. If your chip cannot, add --no-divider.")
     if replaced := Counter(site.method or "" for site in _hard_sites(report) if site.replaced):
         say(f"           replaced: {tally(replaced)}")
     if report.shape_ops and report.plan.no_divider:

@@ -12,7 +12,7 @@ from onnxlut.cli import options
 _SIZE = click.IntRange(min=1)
 
 
-@click.command()
+@click.command(short_help="Write tables and test vectors for hardware.")
 @options.method_options
 @click.option(
     "--function",

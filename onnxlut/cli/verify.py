@@ -92,7 +92,7 @@ def _print(result: "VerifyResult") -> None:
             display.table(headers, rows)
             say()
     if hidden := len(result.outputs) - len(shown):
-        say(f"Note: {hidden} more outputs pass, none with a lower SQNR. The reports have them all.")
+        say(f"Note: {hidden} more outputs pass, none with a lower SQNR. --html and --json list them all.")
     for notice in result.notices:
         say(f"Note: {notice}")
     verdict = "PASS" if result.passed else "FAIL"

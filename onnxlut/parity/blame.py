@@ -1,5 +1,6 @@
 """Naming the cause of a failure, and what to do about it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -12,6 +13,8 @@ from onnxlut.parity.thresholds import OutputThresholds
 
 # Two errors that add in step make twice the sum of their energies; allow for chance on top.
 _EXPLAINED = 4
+# A share of the allowance that is below float32's own rounding.
+_NO_ERROR = 1e-15
 _QUANTIZATION = Diagnosis(
     "quantization",
     "Quantization is the cause. `onnxlut tune`, with the same --backend, inputs and thresholds, finds the "
@@ -31,7 +34,7 @@ _BREAKS = {
     ),
 }
 _NOISE = Diagnosis(
-    "noise", "The random ops draw other noise in each model. To compare them, make that noise an input."
+    "noise", "The random ops gave each model different numbers. To compare them, make those numbers an input."
 )
 
 
@@ -97,12 +100,11 @@ def _on_a_pass(result: VerifyResult, total: float, parts: list[Diagnosis]) -> li
     if not any(output.gates for output in result.outputs):
         return ["Every threshold is off, so only faults such as a new NaN could have failed."]
     urgent = [part.advice for part in parts if part.urgent]
-    verdict = "It passes" if urgent else "Nothing needs to change"
-    advice = [f"{verdict}: the error is {total:.0%} of what the tightest threshold allows.", *urgent]
+    margin = f"{10 * math.log10(1 / total):.1f} dB to spare" if total > _NO_ERROR else "no error"
+    advice = [f"The tightest threshold is met with {margin}.", *urgent]
     if len(parts) > 1:
-        advice[0] += (
-            f" Most of it comes from {'quantization' if parts[0] is _QUANTIZATION else 'the tables'}."
-        )
+        cause = "quantization" if parts[0] is _QUANTIZATION else "the replaced ops"
+        advice[0] += f" Most of the error comes from {cause}."
     if result.synthetic:
         advice.append("Before shipping, run this again with --inputs from your own data.")
     return advice

@@ -77,7 +77,7 @@ class _Comparison:
                 expected = reference_outputs(reference, feed, result.feeds, result.synthetic)
                 if result.feeds == 1:  # Only now, so that a feed that does not fit is refused quickly.
                     self._prepare(target, expected, folder)
-                request.progress(f"Comparing: feed {result.feeds}")
+                request.progress(f"Comparing: sample {result.feeds}")
                 self._add(reference, feed, expected)
         self._judge()
         report_compiler(target, result)
@@ -93,7 +93,7 @@ class _Comparison:
         return read_feeds(request.inputs, model.proto, request.tokenizer, shapes, self._ignored)
 
     def _prepare(self, target: Runner, example: Outputs, folder: Path) -> None:
-        self._request.progress("Preparing to split the error")
+        self._request.progress("Preparing to find where the error comes from")
         model, threads = self._before, self._request.threads
         self._thresholds = resolve_thresholds(model.proto, self._request.limits, example)
         self._scorer = Scorer(target, self._thresholds)
@@ -132,7 +132,7 @@ class _Comparison:
             same = " Seeds made it the same in both models." * self._same_noise
             say(f"Random ops add noise: {', '.join(result.random_ops)}.{same}")
         if self._steps:
-            say(f"Single steps after each sample, through each model's own cache: {self._steps}.")
+            say(f"Tokens decoded after each sample, with each model using its own cache: {self._steps}.")
         if self._record is None:
             say("The second model has no record of a rewrite. The original goes first.")
         if self._ignored:

@@ -60,7 +60,8 @@ class Float16Control:
         ours, theirs = list(self._ours.overflows), list(self._theirs.overflows)
         result.overflows = [overflow.node for overflow in ours]
         result.original_overflows = [overflow.node for overflow in theirs]
-        words = [f"The first to overflow float16 is {ours[0]}." if ours else "No overflow was found."]
+        words = ["Some values overflow float16, but the outputs pass."] * bool(ours and result.passed)
+        words.append(f"The first node to overflow is {ours[0]}." if ours else "No node overflows float16.")
         if (new := [overflow for overflow in ours if overflow not in theirs]) and new[0] != ours[0]:
             words.append(f"The first that does so only after the rewrite is {new[0]}.")
         if theirs:
@@ -72,6 +73,6 @@ class Float16Control:
         result.notices.append(" ".join(words))
         if cut := self._ours.cut_constants:
             names = ", ".join(cut[:_NAMES_SHOWN]) + ", .." * (len(cut) > _NAMES_SHOWN)
-            result.notices.append(f"Constants that were cut to {LARGEST:,.0f}: {names}.")
+            result.notices.append(f"Constants clamped to float16's maximum of {LARGEST:,.0f}: {names}.")
         if self._ours.untyped:
             result.notices.append(f"{self._ours.untyped} values of unknown type were not rounded.")

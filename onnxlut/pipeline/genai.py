@@ -1,6 +1,7 @@
 """Keeping an onnxruntime-genai folder loadable: its configuration has to match the rewritten models."""
 
 import json
+import platform
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -120,9 +121,8 @@ class Config:
     def _add_library(self, folder: Path, needy: list[Section]) -> list[str]:
         library = Path(sessions.library_path())
         shutil.copyfile(library, folder / library.name)
-        notices = [
-            f"Added {library.name} for onnxruntime-genai to load. It is built for this kind of machine."
-        ]
+        target = f"{platform.system()} on {platform.machine()}"
+        notices = [f"Added {library.name} for onnxruntime-genai to load. It is built for {target}."]
         for section in needy:
             if self.gets_no_library(path := self._file(section)):
                 raise InputError(

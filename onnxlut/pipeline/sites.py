@@ -45,7 +45,7 @@ def replace(job: Job, kind: str) -> None:
     found = _chosen(job, kind)
     if not found:
         return
-    job.progress(f"Replacing {kind}")
+    job.progress(f"Replacing {kind} ops")
     lowering = _lowering(job, kind)
     lowering.sites = [site for site, _, _ in found if not site.obstacle]
     for site, report, choice in found:

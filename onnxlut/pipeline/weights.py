@@ -13,6 +13,7 @@ from onnxlut.quantize.candidates import is_quantized
 from onnxlut.quantize.replacing import Replacer, is_ours
 from onnxlut.quantize.selection import select
 
+ALREADY_QUANTIZED = "Weights that are already quantized were left unchanged."
 _SATURATION = (
     "Some products have ONNX Runtime's own arithmetic, which saturates on x86 CPUs without VNNI. "
     "For those CPUs, add --reduce-range."
@@ -30,7 +31,7 @@ def quantize_weights(job: Job) -> None:
         raise_opset(job.survey.facts, OLDEST_OPSET)
         found = select(model, job.survey, settings, fused)
     if is_quantized(model.proto):
-        job.report.notices.append("Some weights are already quantized, and those are as they were.")
+        job.report.notices.append(ALREADY_QUANTIZED)
     for c, reason in found.left.items():
         for home, name in (source for weight in c.weights.values() for source in weight.sources):
             job.left_float.setdefault((home.key, name), accounting.Left(reason, asked=c in found.asked))

@@ -63,7 +63,7 @@ def _reason(scope: Scope, name: str, scopes: Scopes) -> str:
         return f"go with weights that are already quantized, in {ops}"
     if all(use.node.op_type in ("MatMul", "Gemm") and use.slot == 0 for use in consumers):
         return f"are the first operand of {ops}, and only the second is quantized"
-    return f"are read by {ops}, in a way that has no 8-bit form here"
+    return f"are read by {ops}, which needs them in float"
 
 
 def notices(constants: list[FloatConstant]) -> Iterator[str]:
@@ -76,6 +76,6 @@ def notices(constants: list[FloatConstant]) -> Iterator[str]:
         more = f" and {len(group) - _NAMES_SHOWN} more" if len(group) > _NAMES_SHOWN else ""
         size = sum(c.bytes for c in group)
         if reason == _OURS:
-            yield f"Added {size:,} bytes of large float constants: they {reason}."
+            yield f"Added {size:,} bytes of float tables, scales and sums."
         else:
             yield f"Left {size:,} bytes float in {names}{more}: they {reason}."

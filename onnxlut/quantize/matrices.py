@@ -86,7 +86,7 @@ class Matrices:
 
     def quantize(self, progress: Callable[[str], None]) -> None:
         """Store each matrix in 8 bits, and fill in its scales."""
-        for done, matrix in enumerate(self.all):
+        for done, matrix in enumerate(self.all, 1):
             progress(f"Quantizing weights: {done} of {len(self.all)}")
             if matrix.rotation:
                 values = matrix.rotation.of_weights(matrix.rows()).swapaxes(0, matrix.inner_axis)

@@ -95,5 +95,8 @@ def test_constants_and_inputs_that_do_not_fit_are_named():
     body = "huge = Constant<value_float = 1e6>()  a = Mul(x, small)  y = Mul(a, huge)"
     source = model(body, small=np.float32(1e-4))
     result = in_float16(source, source)
-    assert (result.passed, result.notices[1]) == (False, "Constants that were cut to 65,504: huge.")
+    assert (result.passed, result.notices[1]) == (
+        False,
+        "Constants clamped to float16's maximum of 65,504: huge.",
+    )
     assert in_float16(source, source, {"x": FEED["x"] * 1e4}).overflows[0] == "x"

@@ -36,6 +36,12 @@ def test_metrics_match_a_direct_calculation():
     assert metrics.kl == pytest.approx((np.exp(log_a) * (log_a - log_b)).sum(-1).mean(), rel=1e-3)
 
 
+def test_a_pass_gives_its_margin_in_decibels():
+    result = verified(language_model(), thresholds={"min_sqnr": 20, "max_kl": {"*": None}})
+    assert f"with {result.outputs[0].metrics.sqnr_db - 20:.1f} dB to spare" in result.advice[0]
+    assert "with no error" in onnxlut.verify(language_model(), language_model(), FEEDS).advice[0]
+
+
 @pytest.mark.parametrize("backend", ["graph", "op", "fused"])
 def test_a_default_rewrite_passes(backend):
     result = verified(language_model(), backend=backend)

@@ -30,6 +30,7 @@ def install_debian(*purposes: str) -> None:
         return
     if not shutil.which("apt-get"):
         sys.exit(f"This check needs these installed: {', '.join(missing)}")
+    print(f"Installing with apt-get: {' '.join(missing)}", file=sys.stderr)
     sudo = ["sudo"] * (os.geteuid() != 0)
     apt = [*sudo, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-o", "DPkg::Lock::Timeout=600"]
     for command in (["update"], ["install", "--yes", "--no-install-recommends", *missing]):

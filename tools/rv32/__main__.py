@@ -1,7 +1,8 @@
 """python -m tools.rv32 [MODEL --shape NAME=1x16]: run a transformer on a RISC-V core with no divider.
 
-It rewrites MODEL, or a small encoder, and compiles it to C and then for RV32. It exits 1 unless the program
-is free of division, runs on that core and agrees with ONNX Runtime, while the original model's does not.
+It rewrites MODEL, or a small encoder, and compiles it to C and then for RV32. It exits 1 unless that program
+is free of division, runs on that core and agrees with ONNX Runtime, and the original model needs a divider.
+It installs a cross-compiler and qemu with apt-get if they are missing.
 """
 
 import subprocess
@@ -22,6 +23,15 @@ from tools.rv32.program import HOME, Array, Program, install
 # Sums in another order move a few table indices and 8-bit values by one, so the bits may differ.
 # The program's error against the original may exceed that of the same model in ONNX Runtime by this much.
 _MOST_LOSS_DB = 1.5
+_COLUMNS = (
+    "Model",
+    "Divide instructions",
+    "Calls that divide",
+    "With no divider",
+    "Instructions run",
+    "SQNR, dB",
+    "SQNR in ORT",
+)
 
 
 def _sqnr(expected: Array, found: Array) -> float:
@@ -31,8 +41,9 @@ def _sqnr(expected: Array, found: Array) -> float:
 
 def _rewrite(model: Path, output: Path, *options: str) -> Path:
     command = [sys.executable, "-m", "onnxlut", "rewrite", str(model), "-o", str(output), *options]
-    if subprocess.run(command, stdout=sys.stderr).returncode:
-        sys.exit(1)
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stdout + done.stderr)
     return output
 
 
@@ -46,8 +57,9 @@ def _row(title: str, path: Path, original: Path, feed: dict[str, Array]) -> tupl
     exact, in_ort = (onnxlut.session(model, threads=1).run(None, feed)[0] for model in (original, path))
     found = run.outputs[0]
     agrees = _sqnr(exact, found) >= min(_sqnr(exact, in_ort) - _MOST_LOSS_DB, 80)
-    cells = [title, divides, ", ".join(routines) or "none", "runs" if without else "traps"]
-    cells += [f"{run.instructions:,}", f"{min(_sqnr(in_ort, found), 150):.1f} dB"]
+    cells = [title, divides, ", ".join(routines) or "none", "runs" if without else "crashes"]
+    cells.append(f"{run.instructions:,}" + ("" if without else ", with a divider"))
+    cells += [f"{min(_sqnr(exact, y), 150):.1f}" for y in (found, in_ort)]
     return f"| {' | '.join(map(str, cells))} |", bool(without) and not divides and not routines, agrees
 
 
@@ -68,10 +80,8 @@ def main(model: Path | None, shapes: tuple[str, ...], float_too: bool) -> None:
         paths = [_rewrite(model, work / f"{n}.onnx", *fixed, *form) for n, form in enumerate(forms.values())]
         feed = next(synthetic_feeds(onnx.load(paths[0]), {}, count=1))
         rows = list(pool.map(lambda title, path: _row(title, path, paths[0], feed), forms, paths))
-    print(
-        "| Model | Divide instructions | Hard routines | With no divider | Instructions run | Against ORT |"
-    )
-    print("|---|--:|---|---|--:|--:|", *(line for line, _, _ in rows), sep="\n")
+    print(f"| {' | '.join(_COLUMNS)} |")
+    print("|---|--:|---|---|--:|--:|--:|", *(line for line, _, _ in rows), sep="\n")
     checks = {"the original needs a divider": not rows[0][1]}
     checks["the rewritten model does not"] = all(free for _, free, _ in rows[1:])
     checks["every program agrees with ONNX Runtime"] = all(agrees for _, _, agrees in rows)

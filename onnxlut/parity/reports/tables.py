@@ -6,8 +6,8 @@ from onnxlut.parity.metrics import Metrics
 from onnxlut.parity.result import OutputParity, VerifyResult
 
 OUTPUT_HEADERS = ("Output", "Result", "SQNR dB", "Cosine", "Max error", "Top-1", "KL")
-SPLIT_HEADERS = ("Output", "Quantization alone", "Tables alone")
-SITE_HEADERS = ("Softmax", "SQNR dB", "Row-sum drift", "Past the table")
+SPLIT_HEADERS = ("Output", "Quantization alone", "Replaced ops alone")
+SITE_HEADERS = ("Softmax", "SQNR dB", "Row sums off 1 by", "Sums beyond the table")
 
 
 def number(value: float | None, form: str) -> str:
@@ -69,4 +69,4 @@ def feed_summary(result: VerifyResult) -> str:
     feeds = (
         f"{result.feeds:,} {'made-up ' if result.synthetic else ''}sample{'' if result.feeds == 1 else 's'}"
     )
-    return feeds if result.runtime == "ort" else f"{feeds}, with the rewritten model on {result.runtime}"
+    return feeds if result.runtime == "ort" else f"{feeds} (runtime: {result.runtime})"
