@@ -28,7 +28,7 @@ _OUTPUTS_SHOWN = 8
     type=int,
     metavar="N",
     help="Single tokens to decode after each sample, through the cache.  "
-    "[default: 8 for made-up samples of GroupQueryAttention, else 0]",
+    "[default: 8 for made-up samples of a decoder, else 0]",
 )
 @options.choice("--runtime", choices.RUNTIMES, "ort", "Where the rewritten model runs.")
 @click.option("--json", "json_path", type=options.PATH, help="Write the result as JSON.")

@@ -14,7 +14,7 @@ from onnxlut.model.files.load import StrPath
 from onnxlut.model.files.weights import Model
 from onnxlut.model.scope import node_name
 from onnxlut.parity.blame import explain
-from onnxlut.parity.decoding import Decoder
+from onnxlut.parity.decoding import DEFAULT_STEPS, Decoder
 from onnxlut.parity.feeds import Inputs, read_feeds
 from onnxlut.parity.float16 import Float16Runner
 from onnxlut.parity.metrics import Metrics
@@ -68,10 +68,12 @@ class _Comparison:
         self._ignored: set[str] = set()
 
     def run(self) -> VerifyResult:
-        request, result, feeds = self._request, self._result, self._feeds()
+        request, result, feeds = self._request, self._result, self._feeds(self._steps)
         with workspace() as folder, ExitStack() as stack:
             path = self._before.path or on_disk(self._before, folder / "original.onnx")
             reference = ort_runner(path, self._labels[0], request.threads)
+            if self._decodes_by_default(reference):
+                self._steps, feeds = DEFAULT_STEPS, self._feeds(DEFAULT_STEPS)
             target = open_target(self._after, request.runtime, folder, request.threads, stack)
             for result.feeds, feed in enumerate(feeds, 1):
                 expected = reference_outputs(reference, feed, result.feeds, result.synthetic)
@@ -85,11 +87,20 @@ class _Comparison:
         explain(result, self._thresholds, self._same_noise)
         return result
 
-    def _feeds(self) -> Iterator[Feed]:
+    def _decodes_by_default(self, reference: Runner) -> bool:
+        """A cache of noise makes a trained decoder chaotic, so it fills its own wherever it can."""
+        request = self._request
+        chosen = request.steps is not None or self._steps or self._fixed or not self._result.synthetic
+        # The other runtimes would compile the model again for each step.
+        if chosen or self._decoder.obstacle or request.runtime not in ("ort", "float16"):
+            return False
+        return self._decoder.can_decode(reference, next(self._feeds(DEFAULT_STEPS)))
+
+    def _feeds(self, steps: int) -> Iterator[Feed]:
         request, model = self._request, self._before
         shapes = {name: s for name, s in request.shapes.items() if tuple(s) != self._fixed.get(name)}
         if request.inputs is None:
-            return synthetic_feeds(model.proto, shapes, scales=hidden_state_scales(model), steps=self._steps)
+            return synthetic_feeds(model.proto, shapes, scales=hidden_state_scales(model), steps=steps)
         return read_feeds(request.inputs, model.proto, request.tokenizer, shapes, self._ignored)
 
     def _prepare(self, target: Runner, example: Outputs, folder: Path) -> None:

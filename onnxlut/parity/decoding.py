@@ -9,7 +9,7 @@ from onnxlut.errors import InputError
 from onnxlut.inputs.caches import Caches
 from onnxlut.inputs.interface import Array, Feed, input_ports, output_ports
 from onnxlut.inputs.shapes import CACHE_SWITCH
-from onnxlut.runtime.runners import Outputs
+from onnxlut.runtime.runners import Outputs, RunError, Runner
 
 MOST_STEPS = 100_000
 # Single steps have a kernel of their own, which a prompt alone would leave untested.
@@ -52,6 +52,16 @@ class Decoder:
         if wanted and self.obstacle:
             raise InputError(f"--steps needs a decoder with a cache, but {self.obstacle}")
         return wanted
+
+    def can_decode(self, run: Runner, prompt: Feed) -> bool:
+        """Whether the default steps run. Some decoders cannot start from an empty cache, or grow theirs."""
+        try:
+            outputs = run(prompt)
+            for _ in range(DEFAULT_STEPS):
+                outputs = run(prompt := self.after(prompt, outputs))
+        except (RunError, InputError):
+            return False
+        return True
 
     def after(self, feed: Feed, outputs: Outputs) -> Step:
         """The next step, given the original's last feed and what it gave."""

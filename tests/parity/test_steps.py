@@ -68,14 +68,32 @@ def test_prompts_leave_room_for_the_steps():
     assert next(synthetic_feeds(llama(), {}, steps=100))["input_ids"].shape == (2, LONGEST - 100)
 
 
-def test_a_cache_is_paired_by_its_names():
-    model = parse("""g (int64[b, n] input_ids, int64[b, n] position_ids,
-        float[b, 1, p, 1] "past_key_values.0.key")
+def cache_of_positions(past="p"):
+    text = """g (int64[b, n] input_ids, int64[b, n] position_ids,
+        float[b, 1, PAST, 1] "past_key_values.0.key")
         => (float[b, n, 4] logits, float[b, 1, t, 1] "present.0.key")
         <int64[2] axes = {1, 3}, float[4] w = {0, 1, 3, 2}, int64[1] one = {2}> {
         x = Cast<to = 1>(position_ids)  k = Unsqueeze(x, axes)
         "present.0.key" = Concat<axis = 2>("past_key_values.0.key", k)
-        u = Unsqueeze(x, one)  logits = Add(u, w) }""")
+        u = Unsqueeze(x, one)  logits = Add(u, w) }"""
+    return parse(text.replace("PAST", past))
+
+
+@pytest.mark.parametrize(
+    ("past", "steps", "decodes"), [("p", None, True), ("p", 0, False), ("5", None, False)]
+)
+def test_a_made_up_cache_is_the_models_own_where_it_can_grow(past, steps, decodes):
+    """The copy differs only on negative keys, which noise has and the model never makes."""
+    model, copy = cache_of_positions(past), cache_of_positions(past)
+    concat = next(node for node in copy.graph.node if node.op_type == "Concat")
+    copy.graph.node.insert(0, helper.make_node("Abs", [concat.input[0]], ["positive"]))
+    next(node for node in copy.graph.node if node.op_type == "Concat").input[0] = "positive"
+    result = onnxlut.verify(model, copy, steps=steps, min_sqnr=100, threads=1)
+    assert result.passed == any("Tokens decoded" in notice for notice in result.notices) == decodes
+
+
+def test_a_cache_is_paired_by_its_names():
+    model = cache_of_positions()
     feed = next(synthetic_feeds(model, {"n": [3]}, steps=1))
     outputs = dict(zip(["logits", "present.0.key"], onnxlut.session(model).run(None, feed), strict=True))
     following = Decoder(model, Caches(model)).after(feed, outputs)
