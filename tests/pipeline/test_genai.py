@@ -10,7 +10,7 @@ import pytest
 import onnxlut
 from tests.decoders import VOCABULARY, genai_config, genai_folder
 from tests.support import BACKENDS, assert_refused, cli
-from tools.benchmarks.genai import generate, step_sqnr
+from tools.common.generation import generate, step_sqnr
 
 PROMPT = np.random.default_rng(0).integers(0, VOCABULARY - 1, 40).tolist()
 FORCED = np.random.default_rng(1).integers(0, VOCABULARY - 1, 51).tolist()

@@ -9,7 +9,7 @@ import onnxlut
 from onnxlut.model.protos import OUR_DOMAIN, opset_of
 from tests.decoders import genai_config, genai_folder
 from tests.support import BACKENDS, assert_refused, cli, normal, parse, sqnr
-from tools.benchmarks.genai import generate
+from tools.common.generation import generate
 
 genai = pytest.importorskip("onnxruntime_genai")
 

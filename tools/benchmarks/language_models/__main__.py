@@ -1,6 +1,6 @@
 """Time a language model's prompts and decoding steps, and give each step as a share of memory's speed.
 
-python -m tools.benchmarks.language_models --fuse export/model.onnx --fuse genai-float
+python -m tools.benchmarks.language_models --fuse smollm2/model.onnx --fuse genai-float
 --peer model-q8_0.gguf --peer genai-int4
 
 A file runs in ONNX Runtime, a folder in onnxruntime-genai, and a .gguf in llama.cpp.

@@ -14,7 +14,7 @@ import onnx
 from onnx import helper
 
 import onnxlut
-from tools.benchmarks.genai import generate
+from tools.common.generation import generate
 
 _LOOK_UPS = ("Gather", "GatherBlockQuantized", "LutEmbedding")
 # Their inputs after the seventh are rotary tables and the like, of which a step reads one row.
