@@ -54,7 +54,7 @@ def _token_port(ports: dict[str, Port]) -> Port:
     helpers = ("mask", "type", "segment", "position")
     tokens = [port for port in integers if not any(word in port.name.lower() for word in helpers)]
     if not tokens:
-        raise InputError("the model has no input for token ids, so text cannot feed it")
+        raise InputError("the model has no input for token ids, so it cannot take text")
     return ports.get("input_ids", tokens[0])
 
 

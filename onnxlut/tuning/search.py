@@ -85,5 +85,5 @@ class Search:
 
     @cached_property
     def _order(self) -> dict[Choice, list[str]]:
-        self._progress("Measuring each site's sensitivity")
+        self._progress("Measuring the sensitivity of each softmax")
         return sites.robustness(self._bench, self._original, self._base, self._examples)

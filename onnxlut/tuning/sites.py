@@ -75,7 +75,9 @@ def descend(
             return base | dict.fromkeys(names[:count], to)
 
         def too_many(count: int, to: Choice = rung) -> bool:
-            progress(f"Choosing tables: trying {to.method} ({to.backend}) at {count} of {len(start)} sites")
+            progress(
+                f"Choosing tables: trying {to.method} ({to.backend}) at {count} of {len(start)} softmaxes"
+            )
             return cost(assigned(plan, moved(count))) > target
 
         if movable:

@@ -7,7 +7,7 @@ from onnxlut.parity.result import OutputParity, VerifyResult
 
 OUTPUT_HEADERS = ("Output", "Result", "SQNR dB", "Cosine", "Max error", "Top-1", "KL")
 SPLIT_HEADERS = ("Output", "Quantization alone", "Replaced ops alone")
-SITE_HEADERS = ("Softmax", "SQNR dB", "Row sums off 1 by", "Sums beyond the table")
+SITE_HEADERS = ("Softmax", "SQNR dB", "Row-sum error", "Sums too large")
 
 
 def number(value: float | None, form: str) -> str:
