@@ -9,6 +9,7 @@ import logging
 import subprocess
 import sys
 import tempfile
+import time
 from fnmatch import fnmatch
 from functools import partial
 from importlib.metadata import version
@@ -62,6 +63,13 @@ def _write_sqnrs(shop: Workshop, case: Case, contenders: dict[str, Contender], p
     path.write_text(json.dumps(found))
 
 
+def _turn(label: str, contender: Contender, feeds: Feeds) -> float:
+    seconds = contender.seconds(feeds)
+    if label == CTRANSLATE2:  # Its threads spin for 0.2 s after a run, and would slow the next contender.
+        time.sleep(0.25)
+    return seconds
+
+
 def _measure(
     shop: Workshop, name: str, contenders: dict[str, Contender], threads: int, rounds: int
 ) -> dict[str, Any]:
@@ -71,7 +79,7 @@ def _measure(
     sqnrs = json.loads(shop.made(case.subject, f"{name}.{len(contenders)}.json", write).read_text())
     turns, peak = [], 0.0
     for _ in range(rounds):
-        turns.append({label: contender.seconds(feeds) for label, contender in contenders.items()})
+        turns.append({label: _turn(label, contender, feeds) for label, contender in contenders.items()})
         peak = max([peak, *peak_rates(["avx512", "avx2_bytes"], 0.02).values()])
     kept: dict[str, dict[str, Any]] = {}
     for label in contenders:
