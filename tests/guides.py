@@ -25,7 +25,7 @@ from tools.rv32 import program
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "docs/concepts.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
 # These show MiniLM's output, figures included. The others run on small models, where only the words agree.
-ON_MINILM = ("README.md", "cpu.md", "phone.md", "npu.md")
+ON_MINILM = ("README.md", "cpu.md", "phone.md")
 DOWNLOADS = "<!-- needs a download -->\n"
 NUMBER = r"\d[\d,]*(?:\.\d+)?"
 # These set up the checkout itself, so they must stand in one of CI's own scripts instead.

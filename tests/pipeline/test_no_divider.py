@@ -107,7 +107,7 @@ def test_the_summary_names_the_flag_and_the_flag_empties_it(saved, tmp_path):
     path = saved("s = Softmax(x)  y = Tanh(s)")
     plain = cli("rewrite", path)
     assert plain.exit_code == 0 and "1 left (Tanh x1)" in plain.stdout
-    assert "--no-divider replaces them" in plain.stdout
+    assert "If your chip cannot, add --no-divider" in plain.stdout
     again = cli("rewrite", path.with_suffix(".lut.onnx"), "--no-divider")
     assert again.exit_code == 1 and "already rewritten" in again.stdout
     free = cli("rewrite", path, "--no-divider", "--report", tmp_path / "report.json")
