@@ -100,7 +100,7 @@ class Fragment:
         return self.op("Concat", *values, axis=axis)
 
     def reduce_max(self, x: str, axis: int) -> str:
-        return self.over("ReduceMax", x, [axis])
+        return self.over("ReduceMax", x, [axis], keepdims=1)  # esp-ppq does not know the default.
 
     def reduce_sum(self, x: str, axis: int, keepdims: bool = True) -> str:
         return self.over("ReduceSum", x, [axis], keepdims=int(keepdims))
@@ -129,17 +129,20 @@ class Fragment:
         """The length of an axis, as a scalar."""
         return self.op("Gather", self.op("Shape", x), self.constant(axis, TensorProto.INT64))
 
-    def restore_shape(self, flat: str, like: str, may_be_empty: bool = True) -> str:
-        """Give a one-dimensional value the shape of `like`."""
+    def restore_shape(self, flat: str, like: str, keeps_zeros: bool = False) -> str:
+        """Give `flat` the shape of `like`. It has one axis, or else `keeps_zeros` where `like` has them."""
         shape = self._once("Shape", like)
-        if may_be_empty and self.opset >= 14:
+        if self.opset >= 14:
             return self.op("Reshape", flat, shape, allowzero=1)
-        if may_be_empty:
-            # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
-            # Not by Sign, which tract lacks for shapes.
-            ones = self._once("Cast", self._once("Less", self.ints(0), shape), to=int(TensorProto.INT64))
-            flat = self.op("Expand", flat, ones)
-        return self.op("Reshape", flat, shape)
+        # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
+        return self.op(
+            "Reshape", flat if keeps_zeros else self.op("Expand", flat, self.sign_of_shape(like)), shape
+        )
+
+    def sign_of_shape(self, x: str) -> str:
+        """0 for each empty axis, and 1 for the others. Not by Sign, which tract lacks for shapes."""
+        filled = self._once("Less", self.ints(0), self._once("Shape", x))
+        return self._once("Cast", filled, to=int(TensorProto.INT64))
 
     def _once(self, op_type: str, *inputs: str, **attributes: Any) -> str:
         key = (op_type, *inputs, *attributes.items())

@@ -26,7 +26,7 @@ def passes(model, feed, size):
     model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
     large = {name for name, value in zip(names, run(model, feed), strict=True) if value.size == size}
     touching = [node.op_type for node in model.graph.node if large & {*node.input, *node.output}]
-    return [op for op in touching if op not in ("MatMul", "Reshape", "Shape")]
+    return [op for op in touching if op not in ("MatMul", "Reshape", "Shape", "Size")]
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=setting_id)
@@ -77,6 +77,7 @@ NUMBERS = {
     "lowest": LOWEST,
     "infinite": -np.inf,
     "low": -100,
+    "minus": -2,
     "one": 1,
     "zero": 0,
     "root": 4,
@@ -88,6 +89,17 @@ HIDDEN = "kept = Cast<to = 1>(keep)  hidden = Sub(one, kept)"
 CHAINS = {
     "no scale": ("x = MatMul(q, k)", True),
     "scaled Q": ("r = Mul(quarter, q)  x = MatMul(r, k)", True),
+    "scaled Q and K": ("r = Mul(q, quarter)  l = Mul(k, root)  x = MatMul(r, l)", True),
+    "scaled K and scores": ("l = Mul(k, quarter)  s = MatMul(q, l)  x = Div(s, root)", True),
+    "a scaled K that is read twice": (
+        "r = Mul(q, root)  l = Mul(k, quarter)  x = MatMul(r, l)  z = Neg(l)",
+        True,
+    ),
+    "a K that is scaled twice": (
+        "r = Mul(q, root)  j = Mul(k, quarter)  l = Mul(j, quarter)  x = MatMul(r, l)  z = Neg(j)",
+        True,
+    ),
+    "a K with a negative scale": ("r = Mul(q, quarter)  l = Mul(k, minus)  x = MatMul(r, l)", True),
     "scaled scores": (f"{PRODUCT}  x = Identity(t)", True),
     "integers times the minimum": (f"{PRODUCT} {HIDDEN}  m = Mul(hidden, lowest)  x = Add(t, m)", True),
     "filled where it is not 0": (
@@ -142,11 +154,34 @@ def test_six_passes_and_few_nodes(method, opset, ranks):
     source, feed, x = attention(CHAINS["scaled Q"][0], opset, ranks)
     model = rewritten(source, method=method, quantize=True).model
     six = ["ReduceMax", "Sub", "QuantizeLinear", "Cast", "GatherElements", "ReduceSum"]
+    assert passes(model, feed, x.size) == six
     # An old Reshape needs help with a size that may be 0.
     helped = opset < 14 and ranks != "static"
-    assert passes(model, feed, x.size) == ([*six[:-1], "Expand", six[-1]] if helped else six)
-    assert len(model.graph.node) - len(source.graph.node) <= (21 if method == "exp2" else 23) + 6 * helped
+    assert len(model.graph.node) - len(source.graph.node) <= (20 if method == "exp2" else 22) + 7 * helped
     assert not DIVIDING & set(op_types(model))
+
+
+@pytest.mark.parametrize("options", [{}, {"quantize": False}, {"no_divider": True}], ids=str)
+def test_every_reduction_says_whether_it_keeps_its_axis(options):
+    """esp-ppq stops at one that does not."""
+    reductions = [node for node in mixing_model(**options).graph.node if node.op_type.startswith("Reduce")]
+    assert {"keepdims" in [entry.name for entry in node.attribute] for node in reductions} == {True}
+
+
+@pytest.mark.parametrize(("name", "on_k"), [("scaled Q and K", []), ("scaled K and scores", ["Mul"])])
+def test_the_scale_of_k_joins_that_of_q_but_never_follows_the_product(name, on_k):
+    """There it would come too late to keep the product within float16."""
+    source, feed, _ = attention(CHAINS[name][0])
+    assert passes(rewritten(source, quantize=True).model, feed, feed["k"].size) == on_k
+
+
+def test_the_scale_of_8_bit_keys_stays_with_them():
+    """They are too narrow to rotate, so that their one scale is the last op before the product."""
+    feed, weights = {"q": normal(20, 12), "v": normal(400, 8)}, {"k": normal(12, 400), "s": np.float32(0.25)}
+    source = untyped(f"r = Mul(q, s)  x = MatMul(r, k)  {MIXING}", feed, weights=weights)
+    model = rewritten(source, quantize=True, per_channel=False).model
+    assert "MatMulInteger" in op_types(model)
+    assert sqnr(run(source, feed)[0], run(model, feed)[0]) > 28
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,8 +11,10 @@ from onnx import NodeProto, TensorProto
 
 from onnxlut.analysis.fact import Array
 from onnxlut.analysis.facts import Facts
-from onnxlut.analysis.matching import MOST_NODES, producer
+from onnxlut.analysis.matching import MOST_NODES, producer, scalar
 from onnxlut.model.flow import Flow, data_inputs, data_outputs, flow
+from onnxlut.model.fragment import Fragment
+from onnxlut.model.marks import read_mark
 from onnxlut.model.protos import FLOAT_TYPES, attribute, is_op, op_name
 from onnxlut.model.scope import Scope
 from onnxlut.ops.lowering import Lowering
@@ -32,23 +34,47 @@ def fold(lowering: Lowering, site: SoftmaxSite, step: float) -> bool:
     path = _linear_path(scope, site.source, facts) if site.form == "Softmax" else []
     if any(id(node) in lowering.taken for node, _ in path):
         return False
-    f = lowering.fragment(site)
+    f, product = lowering.fragment(site), None
     for node, x in path:
-        if factor := _factor(scope, node, x, facts):
+        if is_op(node, "MatMul"):
+            product = node
+        elif factor := _factor(scope, node, x, facts):
+            factor *= _take_scale_of_keys(lowering, site, product, factor) if product else 1
             number = np.full(facts(scope, _other(node, x)).shape or (), factor * step)
-            y = f.op("Mul", x, f.constant(number, TensorProto.FLOAT))
-            break
-    else:
-        node, x = next(((node, x) for node, x in path if is_op(node, "MatMul")), (site.node, ""))
-        # A Mul after a DequantizeLinear would keep a runtime from multiplying in integers.
-        if not x or ((before := producer(scope, x)) and flow(before) == Flow.ROUND):
-            return False
-        if any(_is_shared_multiple(scope, name, facts) for name in node.input):
-            return False
-        y = f.copy(node, [f.op("Mul", x, f.constant(step, TensorProto.FLOAT)), node.input[1]])[0]
-    lowering.taken.add(id(node))
-    lowering.editor.replace(scope, node, f.finish({node.output[0]: y}), lowering.mark(site, (op_name(node),)))
+            _replace(lowering, site, node, f, f.op("Mul", x, f.constant(number, TensorProto.FLOAT)))
+            return True
+    if product is None or any(_is_shared_multiple(scope, name, facts) for name in product.input):
+        return False
+    q, k = product.input
+    # A Mul after a DequantizeLinear would keep a runtime from multiplying in integers.
+    if (before := producer(scope, q)) and flow(before) == Flow.ROUND:
+        return False
+    scaled = f.op("Mul", q, f.constant(step, TensorProto.FLOAT))
+    _replace(lowering, site, product, f, f.copy(product, [scaled, k])[0])
     return True
+
+
+def _take_scale_of_keys(lowering: Lowering, site: SoftmaxSite, product: NodeProto, of_q: float) -> float:
+    """torch gives Q and K each the root of the scale. This removes K's, and returns it to join Q's."""
+    scope, facts, (q, k) = site.scope, lowering.facts, product.input
+    # A marked product has 8-bit weights in the place of K, and their scale has to stay.
+    node = None if read_mark(product) else scope.producer(k, "Mul")
+    if node is None or scope.only_consumer(k) is None:
+        return 1
+    keys, number = node.input
+    factor = scalar(scope, number, facts) or math.inf
+    in_range = _FACTORS[0] <= factor * of_q <= _FACTORS[1]
+    if not (in_range and facts(scope, keys).rank) or _is_shared_multiple(scope, keys, facts):
+        return 1
+    f = lowering.fragment(site)
+    _replace(lowering, site, product, f, f.copy(product, [q, keys])[0])
+    return factor
+
+
+def _replace(lowering: Lowering, site: SoftmaxSite, node: NodeProto, f: Fragment, y: str) -> None:
+    lowering.taken.add(id(node))
+    mark = lowering.mark(site, (op_name(node),))
+    lowering.editor.replace(site.scope, node, f.finish({node.output[0]: y}), mark)
 
 
 def _is_shared_multiple(scope: Scope, name: str, facts: Facts) -> bool:

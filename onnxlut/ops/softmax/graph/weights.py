@@ -68,8 +68,7 @@ class Weights(Emitter):
         thresholds = np.minimum((limit << counts) * self._unit, FLOAT16_MAX)
         below = f.op("Less", total.name, self._table(f"doublings_of_{limit}", thresholds, FLOAT))
         terms = np.ldexp(self._unhalved, -np.minimum(counts + 1, counts[-1]))
-        powers = f.op("Mul", f.cast(below, FLOAT), self._table("halvings", terms, FLOAT))
-        return Value(f.reduce_sum(powers, 0, keepdims=False))
+        return Value(f.op("MatMul", self._table("halvings", terms.ravel(), FLOAT), f.cast(below, FLOAT)))
 
     def quotient(self, total: Value, halvings: Value | None, divisor: int) -> Value:
         f, highest = self._f, self._largest_quotient(self._limit, divisor)
