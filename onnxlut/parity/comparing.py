@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from onnxlut.errors import InputError
@@ -64,7 +65,8 @@ class _Comparison:
         fix_inputs(self._before.proto.graph, self._fixed)
         self._caches = Caches(self._before.proto)
         self._decoder = Decoder(self._before.proto, self._caches)
-        self._steps = self._decoder.steps(request.steps, self._result.synthetic and not self._fixed)
+        self._steps = request.steps or 0
+        self._decoder.check_steps(self._steps)
         self._ignored: set[str] = set()
 
     def run(self) -> VerifyResult:
@@ -88,20 +90,26 @@ class _Comparison:
         return result
 
     def _decodes_by_default(self, reference: Runner) -> bool:
-        """A cache of noise makes a trained decoder chaotic, so it fills its own wherever it can."""
+        """A made-up cache of noise makes a trained decoder chaotic, so it fills its own wherever it can."""
         request = self._request
-        chosen = request.steps is not None or self._steps or self._fixed or not self._result.synthetic
-        # The other runtimes would compile the model again for each step.
-        if chosen or self._decoder.obstacle or request.runtime not in ("ort", "float16"):
+        if request.steps is not None or request.inputs is not None or self._fixed or self._decoder.obstacle:
             return False
-        return self._decoder.can_decode(reference, next(self._feeds(DEFAULT_STEPS)))
+        if self._caches.group_queries:  # Its single steps have a kernel that a prompt would leave untested.
+            return True
+        # The other runtimes would compile the model again for each step.
+        in_ort = request.runtime in ("ort", "float16")
+        return in_ort and self._decoder.can_decode(reference, next(self._feeds(DEFAULT_STEPS)))
 
     def _feeds(self, steps: int) -> Iterator[Feed]:
         request, model = self._request, self._before
         shapes = {name: s for name, s in request.shapes.items() if tuple(s) != self._fixed.get(name)}
         if request.inputs is None:
-            return synthetic_feeds(model.proto, shapes, scales=hidden_state_scales(model), steps=steps)
+            return synthetic_feeds(model.proto, shapes, scales=self._input_scales, steps=steps)
         return read_feeds(request.inputs, model.proto, request.tokenizer, shapes, self._ignored)
+
+    @cached_property
+    def _input_scales(self) -> dict[str, float]:
+        return hidden_state_scales(self._before)
 
     def _prepare(self, target: Runner, example: Outputs, folder: Path) -> None:
         self._request.progress("Preparing to find where the error comes from")

@@ -12,7 +12,6 @@ from onnxlut.inputs.shapes import CACHE_SWITCH
 from onnxlut.runtime.runners import Outputs, RunError, Runner
 
 MOST_STEPS = 100_000
-# Single steps have a kernel of their own, which a prompt alone would leave untested.
 DEFAULT_STEPS = 8
 
 
@@ -44,14 +43,11 @@ class Decoder:
             return "it has no input_ids, or no logits"
         return f"{self._ids} has a fixed length" if self._fixed else None
 
-    def steps(self, wanted: int | None, synthetic: bool) -> int:
-        if wanted is None:
-            return DEFAULT_STEPS if synthetic and self._caches.group_queries and not self.obstacle else 0
+    def check_steps(self, wanted: int) -> None:
         if not 0 <= wanted <= MOST_STEPS:
             raise InputError(f"--steps must be from 0 to {MOST_STEPS:,}, not {wanted}")
         if wanted and self.obstacle:
             raise InputError(f"--steps needs a decoder with a cache, but {self.obstacle}")
-        return wanted
 
     def can_decode(self, run: Runner, prompt: Feed) -> bool:
         """Whether the default steps run. Some decoders cannot start from an empty cache, or grow theirs."""
