@@ -150,14 +150,11 @@ def print_summary(report: "RewriteReport") -> None:
 
 
 def _weights(report: "RewriteReport") -> str:
-    from onnxlut.pipeline.weights import ALREADY_QUANTIZED
-
     if report.weights_quantized:
         return f"{report.weights_quantized} quantized" + (
             "" if report.plan.quantizes_activations else ", activations in float"
         )
-    already = any(notice.endswith(ALREADY_QUANTIZED) for notice in report.notices)
-    return "already quantized" if already else "none quantized"
+    return "already quantized" if report.already_quantized else "none quantized"
 
 
 def _how_to_load(report: "RewriteReport") -> str:

@@ -51,6 +51,7 @@ class RewriteReport:
     hard_nodes: list[str] = field(default_factory=list)
     shape_ops: dict[str, int] = field(default_factory=dict)
     check_runs: int = 0  # The made-up feeds on which the result ran as the original does.
+    already_quantized: bool = False  # Whether quantizing met weights that were quantized before.
 
     def count_hard_ops(self, facts: Facts) -> None:
         found = find_hard_ops(facts.scopes, facts)
@@ -83,6 +84,7 @@ class RewriteReport:
         self.bytes_before += report.bytes_before
         self.bytes_after += report.bytes_after
         self.check_runs += report.check_runs
+        self.already_quantized |= report.already_quantized
         self.checked &= report.checked
         self.already_rewritten &= report.already_rewritten
 

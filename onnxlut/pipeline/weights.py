@@ -13,7 +13,6 @@ from onnxlut.quantize.candidates import is_quantized
 from onnxlut.quantize.replacing import Replacer, is_ours
 from onnxlut.quantize.selection import select
 
-ALREADY_QUANTIZED = "Weights that are already quantized were left unchanged."
 _SATURATION = (
     "Some products have ONNX Runtime's own arithmetic, which saturates on x86 CPUs without VNNI. "
     "For those CPUs, add --reduce-range."
@@ -31,7 +30,8 @@ def quantize_weights(job: Job) -> None:
         raise_opset(job.survey.facts, OLDEST_OPSET)
         found = select(model, job.survey, settings, fused)
     if is_quantized(model.proto):
-        job.report.notices.append(ALREADY_QUANTIZED)
+        job.report.already_quantized = True
+        job.report.notices.append("Weights that are already quantized were left unchanged.")
     for c, reason in found.left.items():
         for home, name in (source for weight in c.weights.values() for source in weight.sources):
             job.left_float.setdefault((home.key, name), accounting.Left(reason, asked=c in found.asked))

@@ -175,6 +175,7 @@ def test_quantized_weights_are_not_quantized_again(kind, backend, tmp_path):
             language_model(), path, Consumer(), QuantFormat.QDQ, ["MatMul"], nodes_to_exclude=["head"]
         )
     result = quantized(onnx.load(path), token_feed(), sites=2, backend=backend)
+    assert result.report.already_quantized
     assert "already quantized" in result.report.notices[0]
     # What the other quantizer made stays, and what it left is decided weight by weight.
     before, after = stored(onnx.load(path)), stored(result.model)
