@@ -44,19 +44,21 @@ def _row(case: Case, files: dict[str, Path], models: Path, threads: int, rounds:
     feeds = case.feeds(models, 0)
     runs = {name: partial(in_onnx_runtime(path, threads).seconds, feeds) for name, path in files.items()}
     turns = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
-    ms = {name: 1e3 * min(turn[name] for turn in turns) for name in runs}
+    ms = {name: 1e3 * np.array([turn[name] for turn in turns]) for name in runs}
     nodes = {name: len(onnx.load(path, load_external_data=False).graph.node) for name, path in files.items()}
-    cells = [*(f"{time:.{int(time < 100)}f}" for time in ms.values()), f"{ms[FLOAT] / ms[_DEFAULT]:.2f}"]
-    cells.append(f"{nodes[_DEFAULT] - nodes[FLOAT]:,}")
+    cells = [f"{time:.{int(time < 100)}f}" for time in map(np.median, ms.values())]
+    # The machine's speed drifts by more than these differences, so each is taken within a turn.
+    cells += [f"{np.median(ms[FLOAT] / ms[_DEFAULT]):.2f}", f"{nodes[_DEFAULT] - nodes[FLOAT]:,}"]
     for found, base in ((ms, PLAIN), (nodes, FLOAT)) if _EARLIER in files else ():
-        cells.append(f"{(found[_DEFAULT] - found[base]) / (found[_EARLIER] - found[base]):.2f}")
+        now, before = (np.median(found[name] - found[base]) for name in (_DEFAULT, _EARLIER))
+        cells.append(f"{now / before:.2f}")
     return cells
 
 
 @click.command(help=__doc__)
 @click.argument("models", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--threads", "counts", type=click.IntRange(1), multiple=True, default=(1, 2), show_default=True)
-@click.option("--rounds", type=click.IntRange(1), default=5, show_default=True)
+@click.option("--rounds", type=click.IntRange(1), default=15, show_default=True)
 @click.option("--earlier", type=click.Path(exists=True, path_type=Path), help="Another release's Python.")
 @click.option("--keep", type=click.Path(path_type=Path), help="Keep the built models here, and reuse them.")
 def main(models: Path, counts: tuple[int, ...], rounds: int, earlier: Path | None, keep: Path | None) -> None:
