@@ -18,6 +18,7 @@ import onnx
 import onnxlut
 from onnxlut.inputs.synthetic import synthetic_feeds
 from tools import small_models
+from tools.common.pages import table
 from tools.rv32.program import HOME, Array, Program, install
 
 # Sums in another order move a few table indices and 8-bit values by one, so the bits may differ.
@@ -47,7 +48,7 @@ def _rewrite(model: Path, output: Path, *options: str) -> Path:
     return output
 
 
-def _row(title: str, path: Path, original: Path, feed: dict[str, Array]) -> tuple[str, bool, bool]:
+def _row(title: str, path: Path, original: Path, feed: dict[str, Array]) -> tuple[list[object], bool, bool]:
     """A line of the table, whether the program is free of division, and whether it gives the right result."""
     program = Program(path, path.with_suffix(""))
     divides, routines = program.divide_instructions(), program.hard_routines()
@@ -60,7 +61,7 @@ def _row(title: str, path: Path, original: Path, feed: dict[str, Array]) -> tupl
     cells = [title, divides, ", ".join(routines) or "none", "runs" if without else "crashes"]
     cells.append(f"{run.instructions:,}" + ("" if without else ", with a divider"))
     cells += [f"{min(_sqnr(exact, y), 150):.1f}" for y in (found, in_ort)]
-    return f"| {' | '.join(map(str, cells))} |", bool(without) and not divides and not routines, agrees
+    return cells, bool(without) and not divides and not routines, agrees
 
 
 @click.command(help=__doc__)
@@ -80,8 +81,7 @@ def main(model: Path | None, shapes: tuple[str, ...], float_too: bool) -> None:
         paths = [_rewrite(model, work / f"{n}.onnx", *fixed, *form) for n, form in enumerate(forms.values())]
         feed = next(synthetic_feeds(onnx.load(paths[0]), {}, count=1))
         rows = list(pool.map(lambda title, path: _row(title, path, paths[0], feed), forms, paths))
-    print(f"| {' | '.join(_COLUMNS)} |")
-    print("|---|--:|---|---|--:|--:|--:|", *(line for line, _, _ in rows), sep="\n")
+    print(table(_COLUMNS, (line for line, _, _ in rows)))
     checks = {"the original needs a divider": not rows[0][1]}
     checks["the rewritten model does not"] = all(free for _, free, _ in rows[1:])
     checks["every program agrees with ONNX Runtime"] = all(agrees for _, _, agrees in rows)
