@@ -46,7 +46,7 @@ def _row(case: Case, files: dict[str, Path], models: Path, threads: int, rounds:
     turns = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
     ms = {name: 1e3 * np.array([turn[name] for turn in turns]) for name in runs}
     nodes = {name: len(onnx.load(path, load_external_data=False).graph.node) for name, path in files.items()}
-    cells = [f"{time:.{int(time < 100)}f}" for time in map(np.median, ms.values())]
+    cells = [f"{time:.{int(time < 100)}f}" for time in map(min, ms.values())]
     # The machine's speed drifts by more than these differences, so each is taken within a turn.
     cells += [f"{np.median(ms[FLOAT] / ms[_DEFAULT]):.2f}", f"{nodes[_DEFAULT] - nodes[FLOAT]:,}"]
     for found, base in ((ms, PLAIN), (nodes, FLOAT)) if _EARLIER in files else ():
