@@ -129,20 +129,15 @@ class Fragment:
         """The length of an axis, as a scalar."""
         return self.op("Gather", self.op("Shape", x), self.constant(axis, TensorProto.INT64))
 
-    def restore_shape(self, flat: str, like: str, keeps_zeros: bool = False) -> str:
-        """Give `flat` the shape of `like`. It has one axis, or else `keeps_zeros` where `like` has them."""
+    def restore_shape(self, flat: str, like: str) -> str:
+        """Give a one-dimensional value the shape of `like`."""
         shape = self._once("Shape", like)
         if self.opset >= 14:
             return self.op("Reshape", flat, shape, allowzero=1)
         # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
-        return self.op(
-            "Reshape", flat if keeps_zeros else self.op("Expand", flat, self.sign_of_shape(like)), shape
-        )
-
-    def sign_of_shape(self, x: str) -> str:
-        """0 for each empty axis, and 1 for the others. Not by Sign, which tract lacks for shapes."""
-        filled = self._once("Less", self.ints(0), self._once("Shape", x))
-        return self._once("Cast", filled, to=int(TensorProto.INT64))
+        # Not by Sign, which tract lacks for shapes. Expand costs a copy, but IREE fails on a Reshape there.
+        ones = self._once("Cast", self._once("Less", self.ints(0), shape), to=int(TensorProto.INT64))
+        return self.op("Reshape", self.op("Expand", flat, ones), shape)
 
     def _once(self, op_type: str, *inputs: str, **attributes: Any) -> str:
         key = (op_type, *inputs, *attributes.items())

@@ -15,6 +15,10 @@ from tools.conformance.cases import one_op_model
 from tools.conformance.install import COMPILER_PACKAGES, PYTHON_PACKAGES, ROOT
 
 _NOTICED = "telemetry was imported"
+# Below opset 14, dynamic sizes need more nodes. A toolchain has to fold them once the sizes are fixed.
+_OLD_ATTENTION = """<ir_version: 6, opset_import: ["": 11]>
+g (float[b, 2, n, 8] q, float[b, 2, 8, n] k, float[b, 2, n, 8] v) => (float[b, 2, n, 8] y) {
+    s = MatMul(q, k)  p = Softmax<axis = 3>(s)  y = MatMul(p, v) }"""
 
 
 def checks(folder: Path) -> Iterator[tuple[str, str | None]]:
@@ -55,3 +59,11 @@ def checks(folder: Path) -> Iterator[tuple[str, str | None]]:
         whole = (found.get("partitions"), found.get("cpu_ops")) == (1, {})
         right = "MatMulInteger" in found.get("cpu_ops", ()) if quantize else whole
         yield f"QNN {fact}", None if right else said
+
+    onnx.save(onnx.parser.parse_model(_OLD_ATTENTION), folder / "old.onnx")
+    onnxlut.rewrite(folder / "old.onnx", folder / "old.lut.onnx", quantize=False)
+    for runtime, partitions in ("qnn", 1), ("iree", None):
+        options = f"--runtime={runtime}", "--min-sqnr=30", "--json=old.json"
+        status, said = python("-m", "onnxlut", "verify", "old.onnx", "old.lut.onnx", *options)
+        right = not status and json.loads((folder / "old.json").read_text())["partitions"] == partitions
+        yield f"{runtime} runs attention of opset 11 with dynamic sizes whole", None if right else said

@@ -26,7 +26,7 @@ def passes(model, feed, size):
     model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
     large = {name for name, value in zip(names, run(model, feed), strict=True) if value.size == size}
     touching = [node.op_type for node in model.graph.node if large & {*node.input, *node.output}]
-    return [op for op in touching if op not in ("MatMul", "Reshape", "Shape", "Size")]
+    return [op for op in touching if op not in ("MatMul", "Reshape", "Shape")]
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=setting_id)
@@ -154,10 +154,10 @@ def test_six_passes_and_few_nodes(method, opset, ranks):
     source, feed, x = attention(CHAINS["scaled Q"][0], opset, ranks)
     model = rewritten(source, method=method, quantize=True).model
     six = ["ReduceMax", "Sub", "QuantizeLinear", "Cast", "GatherElements", "ReduceSum"]
-    assert passes(model, feed, x.size) == six
     # An old Reshape needs help with a size that may be 0.
     helped = opset < 14 and ranks != "static"
-    assert len(model.graph.node) - len(source.graph.node) <= (20 if method == "exp2" else 22) + 7 * helped
+    assert passes(model, feed, x.size) == ([*six[:-1], "Expand", six[-1]] if helped else six)
+    assert len(model.graph.node) - len(source.graph.node) <= (20 if method == "exp2" else 22) + 6 * helped
     assert not DIVIDING & set(op_types(model))
 
 

@@ -57,7 +57,7 @@ class Emitter:
         self, scores: Layout, axis: int, method: Method, table_sizes: dict[str, int], integer: int
     ) -> None:
         self._f, self._axis, self._method, self._table_sizes = scores.f, axis, method, table_sizes
-        self._elements = self._rows = scores.with_lanes()  # `_measure_from` sets that of the rows.
+        self._elements = self._rows = scores.threaded()  # `_measure_from` sets that of the rows.
         self._length = scores.size(axis) or MAX_ROW_LENGTH
         self._most = method.peak * self._length  # The largest sum.
         self._unit = unit_below_one(method.peak << _HEADROOM)
@@ -123,14 +123,15 @@ class Emitter:
 
     def _flat(self, value: Value, kind: int, unit: float = 1) -> str:
         op_type = "GatherElements" if self._f.opset >= 11 else "Gather"
-        axis = len(self._layout(value).lanes)
+        axis = int(self._layout(value).lanes > 1)
         return self._f.op(op_type, self._stored(value, kind, unit), value.name, axis=axis)
 
     def _layout(self, value: Value) -> Layout:
         return self._rows if value.per_row else self._elements
 
     def _stored(self, value: Value, kind: int, unit: float) -> str:
-        return self._table(value.hint, np.tile(value.table * unit, (*self._layout(value).lanes, 1)), kind)
+        entries, lanes = value.table * unit, self._layout(value).lanes
+        return self._table(value.hint, entries if lanes == 1 else np.tile(entries, (lanes, 1)), kind)
 
     def _table(self, hint: str, entries: Array, kind: int) -> str:
         name = self._f.constant(entries, kind, hint)

@@ -7,8 +7,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from onnx import TensorProto
-
 from onnxlut.analysis.sizes import Dims
 from onnxlut.model.fragment import Fragment
 
@@ -19,15 +17,12 @@ _TOO_SMALL_FOR_THREADS = 2**15
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of the tensor `like`, whose proved sizes are `dims`.
-
-    Its flat form has the axes `lanes`, and then one for all else.
-    """
+    """The shape of the tensor `like`, whose proved sizes are `dims`. Its flat form has `lanes` rows."""
 
     f: Fragment
     like: str
     dims: Dims | None
-    lanes: tuple[int, ...] = ()
+    lanes: int = 1
 
     def size(self, axis: int) -> int | None:
         size = self.dims[axis] if self.dims else None
@@ -40,36 +35,21 @@ class Layout:
             dims[axis] = 1
         return Layout(self.f, like, tuple(dims) or None)
 
-    def with_lanes(self) -> "Layout":
-        """For a large tensor: with as many lanes as are sure to divide the elements."""
+    def threaded(self) -> "Layout":
+        """With as many lanes as are sure to divide the elements."""
         known = math.prod(self._known)
         small = len(self._known) == len(self.dims or ()) and known < _TOO_SMALL_FOR_THREADS
-        if small or not known or self.f.opset < 11:
+        if small or not known or self.f.opset < 11 or not (self._constant or self.f.opset >= 14):
             return self
-        if self._reshape_needs_help:
-            return replace(self, lanes=(1,) * (len(self.dims or ()) - 1))
-        lanes = math.gcd(known, _MOST_LANES)
-        return replace(self, lanes=(lanes,)) if lanes > 1 else self
+        return replace(self, lanes=math.gcd(known, _MOST_LANES))
 
     def flatten(self, x: str) -> str:
-        f = self.f
-        if self.lanes and self._reshape_needs_help:
-            # The flat form keeps each size that is 0, which saves `restore_shape` a copy.
-            last = f.constant([*[False] * len(self.lanes), True], TensorProto.BOOL)
-            return f.op(
-                "Reshape", x, f.op("Where", last, f.op("Size", self.like), f.sign_of_shape(self.like))
-            )
-        return f.op("Reshape", x, f.ints(*self.lanes, -1))
+        return self.f.op("Reshape", x, self.f.ints(-1) if self.lanes == 1 else self.f.ints(self.lanes, -1))
 
     def restore(self, flat: str) -> str:
         if self._constant:
             return self.f.op("Reshape", flat, self.f.ints(*self._constant))
-        return self.f.restore_shape(flat, self.like, keeps_zeros=bool(self.lanes))
-
-    @property
-    def _reshape_needs_help(self) -> bool:
-        """Before opset 14, Reshape cannot make a size of 0. It can only copy one from its input."""
-        return self.f.opset < 14 and not self._constant
+        return self.f.restore_shape(flat, self.like)
 
     @cached_property
     def _known(self) -> list[int]:
