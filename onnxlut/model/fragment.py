@@ -135,7 +135,8 @@ class Fragment:
         if self.opset >= 14:
             return self.op("Reshape", flat, shape, allowzero=1)
         # An old Reshape reads 0 as "copy that dimension", so put zeros there to be copied.
-        # Not by Sign, which tract lacks for shapes. Expand costs a copy, but IREE fails on a Reshape there.
+        # Expand costs a copy. Keeping the zeros while flattening would not, but IREE cannot run that.
+        # The ones do not come from Sign, which tract lacks for shapes.
         ones = self._once("Cast", self._once("Less", self.ints(0), shape), to=int(TensorProto.INT64))
         return self.op("Reshape", self.op("Expand", flat, ones), shape)
 
