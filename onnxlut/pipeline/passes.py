@@ -5,7 +5,7 @@ from collections.abc import Callable
 from onnxlut.model.protos import all_nodes, opset_of
 from onnxlut.ops import kinds, ops_of
 from onnxlut.ops.op import Role
-from onnxlut.pipeline import selection, shaping, sites, weights
+from onnxlut.pipeline import one_token, selection, shaping, sites, weights
 from onnxlut.pipeline.functions import specialize
 from onnxlut.pipeline.job import Job
 
@@ -49,6 +49,7 @@ PASSES: list[Callable[[Job], None]] = [
     shaping.prove_sizes,
     decompose_listed_sites,
     weights.quantize_weights,
+    one_token.cut_unread_tokens,
     replace_sites,
     credit_softmax_in_float,
     shaping.record_shapes,
