@@ -36,6 +36,8 @@ def write_gguf(checkpoint: Path, path: Path, kind: str = "Q8_0") -> Path:
         if name.endswith(("q_proj.weight", "k_proj.weight")):
             values = _interleaved(values, heads if "q_proj" in name else kv_heads)
         stored = names.get_name(name, try_suffixes=(".weight",))
+        if stored is None:
+            raise ValueError(f"{name} is not a tensor of a Llama")
         if values.ndim == 1:
             writer.add_tensor(stored, values)
         else:

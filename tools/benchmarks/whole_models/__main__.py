@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from fnmatch import fnmatch
 from functools import partial
 from importlib.metadata import version
@@ -34,7 +35,7 @@ from tools.benchmarks.whole_models.contender import (
     in_onnx_runtime,
     model_file,
 )
-from tools.benchmarks.whole_models.peers import CTRANSLATE2, in_ctranslate2, in_openvino
+from tools.benchmarks.whole_models.peers import CTRANSLATE2, OPENVINO_SETTINGS, in_ctranslate2, in_openvino
 from tools.common.pages import refresh
 from tools.common.timing import peak_rates, processor
 
@@ -42,13 +43,15 @@ FORMAT_VERSION = 1
 _PACKAGES = ("onnxruntime", "openvino", "ctranslate2")
 
 
-def _contenders(shop: Workshop, subject: Subject, threads: int) -> dict[str, Contender]:
+def _contenders(
+    shop: Workshop, subject: Subject, threads: int, without: tuple[str, ...]
+) -> dict[str, Contender]:
     def loaded(*names: str) -> dict[str, Contender]:
         return {name: in_onnx_runtime(model_file(shop, subject, name), threads) for name in names}
 
     found = loaded(FLOAT, PLAIN, OPTIMIZED)
     if find_spec("openvino"):
-        found |= in_openvino(shop, subject, threads)
+        found |= in_openvino(shop, subject, threads, without)
     if shop.export_python and find_spec("ctranslate2"):
         found[CTRANSLATE2] = in_ctranslate2(shop, subject, threads)
     return found | loaded("graph", "op", FUSED)
@@ -76,7 +79,8 @@ def _measure(
     """The contenders take turns. Of those that differ only after a colon, the fastest is kept."""
     case, feeds = CASES[name], CASES[name].feeds(shop.models, 0)
     write = partial(_write_sqnrs, shop, case, contenders)
-    sqnrs = json.loads(shop.made(case.subject, f"{name}.{len(contenders)}.json", write).read_text())
+    lineup = zlib.crc32("\n".join(contenders).encode())
+    sqnrs = json.loads(shop.made(case.subject, f"{name}.{lineup:08x}.json", write).read_text())
     turns, peak = [], 0.0
     for _ in range(rounds):
         turns.append({label: _turn(label, contender, feeds) for label, contender in contenders.items()})
@@ -103,6 +107,9 @@ def _footprint(shop: Workshop, model: Path, feeds: Feeds) -> dict[str, float]:
 @click.command(help=__doc__)
 @click.argument("models", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--case", "globs", multiple=True, default=("*",), help=f"A glob over: {'; '.join(CASES)}.")
+@click.option(
+    "--without", type=click.Choice(list(OPENVINO_SETTINGS)), multiple=True, help="Skip this OpenVINO setting."
+)
 @click.option("--threads", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--rounds", type=click.IntRange(1), default=5, show_default=True)
 @click.option("--keep", type=click.Path(path_type=Path), help="Keep the built models here, and reuse them.")
@@ -112,6 +119,7 @@ def _footprint(shop: Workshop, model: Path, feeds: Feeds) -> dict[str, float]:
 def main(
     models: Path,
     globs: tuple[str, ...],
+    without: tuple[str, ...],
     threads: int,
     rounds: int,
     keep: Path | None,
@@ -140,7 +148,7 @@ def main(
         shop.folder.mkdir(parents=True, exist_ok=True)
         for subject in dict.fromkeys(case.subject for case in cases.values()):
             names = [name for name, case in cases.items() if case.subject is subject]
-            contenders = _contenders(shop, subject, threads)
+            contenders = _contenders(shop, subject, threads, without)
             timed |= {name: _measure(shop, name, contenders, threads, rounds) for name in names}
             del contenders
             if threads == 1:

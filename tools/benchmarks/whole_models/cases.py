@@ -46,11 +46,15 @@ class Case:
 
     @property
     def multiply_adds(self) -> int:
-        """In the layers, their attention and the output layer. A causal mask hides half of the keys."""
+        """In the layers, their attention and the output layer.
+
+        A causal mask hides half of the keys. After its last attention, a classifier keeps one token a text.
+        """
         s = self.subject
         keys = self.keys // 2 if s.vocabulary and self.rows > 1 else self.keys
         stem = self.rows * s.width * 3 * (2 * 80 + s.width) if s is _WHISPER else 0
-        return stem + self.rows * s.width * (s.layers * (12 * s.width + 2 * keys) + s.vocabulary)
+        dropped = (self.rows - self.rows // self.keys) * 9 * s.width**2 if s is _DISTILBERT else 0
+        return stem + self.rows * s.width * (s.layers * (12 * s.width + 2 * keys) + s.vocabulary) - dropped
 
 
 def _text(number: int) -> str:

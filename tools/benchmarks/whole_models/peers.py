@@ -20,7 +20,7 @@ from tools.common.timing import fastest
 OPENVINO, CTRANSLATE2 = "OpenVINO", "CTranslate2"
 
 # Whether the weights have 8 bits, and the settings. Which is fastest depends on the case.
-_OPENVINO_SETTINGS: dict[str, tuple[bool, dict[str, object]]] = {
+OPENVINO_SETTINGS: dict[str, tuple[bool, dict[str, object]]] = {
     "bf16": (False, {"INFERENCE_PRECISION_HINT": "bf16"}),
     "8-bit weights, bf16": (True, {"INFERENCE_PRECISION_HINT": "bf16"}),
     "dynamic int8": (True, {"INFERENCE_PRECISION_HINT": "f32", "DYNAMIC_QUANTIZATION_GROUP_SIZE": 128}),
@@ -53,12 +53,17 @@ def _compress(source: Path, output: Path) -> None:
     onnx.save(model, output)
 
 
-def in_openvino(shop: Workshop, subject: Subject, threads: int) -> dict[str, Contender]:
+def in_openvino(
+    shop: Workshop, subject: Subject, threads: int, without: tuple[str, ...]
+) -> dict[str, Contender]:
+    """`without` names settings to skip. One may crash the process on some CPUs."""
     modules: dict[str, Any] = sys.modules
     modules["openvino_telemetry"] = None  # Or the import sends an event.
     core, source = importlib.import_module("openvino").Core(), subject.path(shop.models)
     found = {}
-    for label, (compressed, settings) in _OPENVINO_SETTINGS.items():
+    for label, (compressed, settings) in OPENVINO_SETTINGS.items():
+        if label in without:
+            continue
         path = shop.made(subject, "openvino.onnx", partial(_compress, source)) if compressed else source
         more = {"INFERENCE_NUM_THREADS": threads, "ENABLE_CPU_PINNING": False}
         compiled = core.compile_model(str(path), "CPU", settings | more)
