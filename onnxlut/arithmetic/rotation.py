@@ -19,10 +19,16 @@ def rotate(x: NDArray[np.float32], block: int) -> NDArray[np.float32]:
     whole = x.shape[-1] - x.shape[-1] % block
     # With the channels first, every butterfly runs along contiguous memory.
     channels = x[..., :whole].reshape(-1, block).T.copy()
+    rotate_columns(channels)
+    return np.concatenate([channels.T.reshape(*x.shape[:-1], whole), x[..., whole:]], -1)
+
+
+def rotate_columns(channels: NDArray[np.float32]) -> None:
+    """The same in place, for a contiguous matrix that has one block in each column."""
+    block = len(channels)
     with np.errstate(all="ignore"):
         for stage in range(block.bit_length() - 1):
             pairs = channels.reshape(block >> (stage + 1), 2, channels.shape[1] << stage)
             sums = pairs[:, 0] + pairs[:, 1]
             np.subtract(pairs[:, 0], pairs[:, 1], out=pairs[:, 1])
             pairs[:, 0] = sums
-    return np.concatenate([channels.T.reshape(*x.shape[:-1], whole), x[..., whole:]], -1)

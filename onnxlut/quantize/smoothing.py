@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnxlut.analysis.fact import Array
-from onnxlut.arithmetic.rotation import rotate
-from onnxlut.ops.linear.rotation import hadamard
+from onnxlut.arithmetic.rotation import rotate, rotate_columns
 
 BLOCKS = (64, 32, 16)
 # Fixed random signs, so that a row of equal values is spread too.
@@ -49,9 +48,10 @@ class Rotation:
         stored = np.divide(weights, self.factors[:, None], order="C")
         if self.block:
             blocks = stored[: len(stored) - len(stored) % self.block].reshape(-1, self.block, stored.shape[1])
-            inverse = hadamard(self.block) / np.float32(self.block)
+            # Not as a matrix product, whose last bits depend on how many threads BLAS has.
             for rows in blocks:
-                rows[:] = inverse @ rows
+                rotate_columns(rows)
+                rows /= self.block
         return stored
 
 

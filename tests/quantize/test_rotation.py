@@ -1,5 +1,9 @@
 """Rotation and smoothing: outliers cost little wherever they are, and the product stays the same."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import onnx
 import pytest
@@ -99,6 +103,19 @@ def test_a_model_that_cannot_run_on_random_tokens_is_still_quantized():
 def test_the_same_input_gives_the_same_bytes(backend):
     first, second = (onnxlut.rewrite(small_models.decoder(), backend=backend).model for _ in "ab")
     assert first.SerializeToString() == second.SerializeToString()
+
+
+def test_the_bytes_do_not_depend_on_the_number_of_threads(tmp_path):
+    """BLAS shares out a product with this many columns, and then sums in another order."""
+    source = tmp_path / "model.onnx"
+    onnx.save(model_of("y = MatMul(x, w)", {"x": normal(2, 256)}, {"w": normal(256, 3072)}), source)
+
+    def written(threads):
+        command = [sys.executable, "-m", "onnxlut", "rewrite", source, "--no-check"]
+        subprocess.run(command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": threads})
+        return source.with_suffix(".lut.onnx").read_bytes()
+
+    assert written("1") == written("2")
 
 
 @BACKENDS
