@@ -4,6 +4,7 @@ from onnx import NodeProto
 
 from onnxlut.ops.linear import site as sites
 from onnxlut.ops.linear import standard_ops
+from onnxlut.ops.linear.gelu_bias import keep_bias_from_gelu
 from onnxlut.ops.linear.site import LinearSite
 from onnxlut.ops.lowering import Choice, Lowering
 from onnxlut.ops.op import Op, Role
@@ -28,6 +29,7 @@ class Linear(Op[LinearSite]):
         if site.window:
             raise Obstacle("only the fused back end multiplies a convolution in 8 bits")
         standard_ops.lower(lowering, site)
+        keep_bias_from_gelu(lowering, site)
 
     def method(self, site: LinearSite, choice: Choice) -> str:
         return "8-bit rows" + (f", rotated by {block}" if (block := site.weights.rotation) else "")

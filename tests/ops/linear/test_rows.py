@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import onnxlut
 from onnxlut.arithmetic.rows import INVERSES, LEVELS, STEPS, ZERO_POINT, quantize_rows
 from onnxlut.model.protos import all_nodes
+from onnxlut.runtime.sessions import quiet_options
 from tests.quantize.support import arrays, assert_close, model_of
 from tests.support import language_model, normal, op_types, parse, run, sqnr, untyped
 
@@ -21,6 +22,7 @@ PRODUCTS = {
     "gemm": "y = Gemm<transB = 1>(x, wt, b)",
     "outliers": "g = Mul(x, gains)  h = MatMul(g, w)  y = Add(h, b)",
 }
+GELU = "d = Div(a, root)  e = Erf(d)  s = Add(e, one)  m = Mul(a, s)  y = Mul(m, half)"
 
 
 def product(name, **options):
@@ -123,6 +125,18 @@ def test_no_two_neighbouring_products_can_saturate_16_bits(options):
 def test_a_bias_stays_apart_where_something_else_reads_the_product():
     feed = {"x": normal(3, DEPTH)}
     assert_close(model_of("h = MatMul(x, w)  y = Add(h, b)", feed, WEIGHTS, outputs="y h"), feed)
+
+
+@pytest.mark.parametrize("gelu", ["y = com.microsoft.Gelu(a)", GELU])
+@pytest.mark.parametrize("shape", [(), (3,), (2, 3)])
+def test_onnx_runtime_keeps_a_bias_apart_from_its_gelu(gelu, shape, tmp_path):
+    """Except for a lone vector, whose rank a bias with two axes would change."""
+    feed, options = {"x": normal(*shape, DEPTH)}, quiet_options()
+    numbers = {"root": np.float32(2**0.5), "one": np.float32(1), "half": np.float32(0.5)}
+    model = model_of(f"h = MatMul(x, w)  a = Add(b, h)  {gelu}", feed, WEIGHTS | numbers)
+    options.optimized_model_filepath = str(tmp_path / "optimized.onnx")
+    onnxlut.session(assert_close(model, feed).model, options=options)
+    assert ("BiasGelu" in op_types(onnx.load(options.optimized_model_filepath))) == (shape == ())
 
 
 def test_in_a_loop():
