@@ -1,4 +1,4 @@
-"""Models for the checks: three transformers with random weights, spelled as exporters do, and single ops."""
+"""Models for the checks: four transformers with random weights, spelled as exporters do, and single ops."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import onnx.parser
 
 VOCABULARY, POSITIONS, WIDTH, HEADS, HIDDEN = 96, 128, 64, 2, 128
 IMAGE, PATCH, CLASSES = 32, 8, 100
+FRAMES = 1024
 _TOKENS = "int64[batch, length] input_ids, int64[batch, length] attention_mask"
 
 _SPELLINGS = {
@@ -111,6 +112,13 @@ def vision(layers: int = 2) -> onnx.ModelProto:
     return b.finish(
         b.linear(first, WIDTH, CLASSES), f"1, {CLASSES}", f"float[1, 3, {IMAGE}, {IMAGE}] pixel_values"
     )
+
+
+def speech() -> onnx.ModelProto:
+    """Like the attention of a speech encoder, whose rows are long and have no mask."""
+    b = _Builder()
+    h, dims = b.layer_norm("frames"), f"1, {FRAMES}, {WIDTH}"
+    return b.finish(b.attend(b.heads(h), b.heads(h), b.heads(h), None), dims, f"float[{dims}] frames")
 
 
 def decoder(layers: int = 2) -> onnx.ModelProto:

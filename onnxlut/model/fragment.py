@@ -99,6 +99,11 @@ class Fragment:
     def concat(self, *values: str, axis: int = 0) -> str:
         return self.op("Concat", *values, axis=axis)
 
+    def split(self, x: str, sizes: Sequence[int], axis: int) -> list[str]:
+        if self.opset >= 13:
+            return self.ops("Split", [x, self.ints(*sizes)], sizes, axis=axis)
+        return self.ops("Split", [x], sizes, axis=axis, split=list(sizes))
+
     def reduce_max(self, x: str, axis: int) -> str:
         return self.over("ReduceMax", x, [axis], keepdims=1)  # esp-ppq does not know the default.
 

@@ -5,6 +5,7 @@ from typing import Any
 from onnxlut.choices import BACKENDS
 from onnxlut.ops.activation import Activation
 from onnxlut.ops.attention import Attention
+from onnxlut.ops.attention.by_head import AttentionByHead
 from onnxlut.ops.linear import Linear
 from onnxlut.ops.linear.fused import FusedLinear
 from onnxlut.ops.math import Math
@@ -14,6 +15,7 @@ from onnxlut.ops.softmax import Softmax
 
 OPS: list[Op[Any]] = [
     Attention(),
+    AttentionByHead(),
     Softmax(),
     FusedLinear(),
     Linear(),

@@ -52,6 +52,15 @@ class Lowering:
     taken: set[int] = field(default_factory=set)  # The ids of nodes that a replacement has absorbed.
     shared: dict[Hashable, Any] = field(default_factory=dict)  # Values that one site made and others may use.
 
+    @property
+    def rounds_to_bytes(self) -> bool:
+        """Whether attention's scores may pass through a byte.
+
+        A model without integer products also runs on MNN, which reads an unsigned byte as signed, and on
+        RKNN, which takes 8-bit weights beside a QuantizeLinear for a calibrated model. So it gets no byte.
+        """
+        return self.quantizes_activations and self.carry != "float"
+
     def store(self, site: Site, array: NDArray[Any], hint: str) -> str:
         return self.editor.weight(self.model, site.scope, array, hint)
 

@@ -50,10 +50,14 @@ EDGE_ROWS: dict[str, dict[str, Any]] = {
     EDGE_REXP: {"method": "rexp"},
     EDGE_WEIGHTS: {"weights_only": True},
 }
+BY_HEAD = "Attention by head, default"
+BY_HEAD_WEIGHTS = "Attention by head, `--weights-only`"
+BY_HEAD_ROWS: dict[str, dict[str, Any]] = {BY_HEAD: {}, BY_HEAD_WEIGHTS: {"weights_only": True}}
 OTHER_ROWS = (
     *(ORDINARY_FLOATS, EXTREME_FLOATS, SMALL_NO_DIVIDER, SMALL_ORT, SMALL_TABLES),
     *(MINILM, MINILM_QUANTIZED, MINILM_NO_DIVIDER),
     *EDGE_ROWS,
+    *BY_HEAD_ROWS,
 )
 EXACT_ROWS = (CONTROL, NARROW, WIDE, FLOAT_CARRY, LAYOUTS, NOT_FINITE, LONG_NARROW, LONG_WIDE, HUGE_SUMS)
 
@@ -140,6 +144,10 @@ def edge_cases() -> Iterator[Case]:
         yield Case(
             build.__name__, model, [(row, feed) for feed in synthetic_feeds(source, shapes, 2)], source
         )
+    source = small_models.speech()
+    for row, options in BY_HEAD_ROWS.items():
+        model = onnxlut.rewrite(source, check=False, **options).model
+        yield Case("speech", model, [(row, feed) for feed in synthetic_feeds(source, {}, 1)], source)
 
 
 def _case(name: str, source: onnx.ModelProto, feeds: list[tuple[str, NDArray[Any]]], **options: Any) -> Case:

@@ -25,10 +25,10 @@ RUNTIMES = {
 }
 # These take seconds for each model, so they run only some rows.
 COMPILERS = {
-    "qnn": tuple(cases.EDGE_ROWS),
-    "iree": tuple(cases.EDGE_ROWS),
-    "tvm": (cases.EDGE_DEFAULT, cases.EDGE_NO_DIVIDER, cases.EDGE_WEIGHTS),
-    "rknn": (cases.EDGE_FLOAT, cases.EDGE_WEIGHTS),
+    "qnn": (*cases.EDGE_ROWS, *cases.BY_HEAD_ROWS),
+    "iree": (*cases.EDGE_ROWS, *cases.BY_HEAD_ROWS),
+    "tvm": (cases.EDGE_DEFAULT, cases.EDGE_NO_DIVIDER, cases.EDGE_WEIGHTS, cases.BY_HEAD),
+    "rknn": (cases.EDGE_FLOAT, cases.EDGE_WEIGHTS, cases.BY_HEAD_WEIGHTS),
 }
 
 # From best to worst.
@@ -51,6 +51,7 @@ _KNOWN_LIMITS = {
     # MNN has no MatMulInteger. Its converter folds only the pattern that ONNX Runtime's quantizer writes.
     **{(row, "mnn"): FAILS for row in (cases.MINILM_QUANTIZED, cases.MINILM_NO_DIVIDER, cases.SMALL_ORT)},
     **{(row, "mnn"): FAILS for row in (cases.EDGE_DEFAULT, cases.EDGE_NO_DIVIDER, cases.EDGE_REXP)},
+    (cases.BY_HEAD, "mnn"): FAILS,
 }
 
 

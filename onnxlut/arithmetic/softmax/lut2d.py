@@ -14,6 +14,7 @@ _COLUMNS = {16: 60, 8: 60, 4: 29, 2: 8}
 
 class Lut2d(Method):
     name = "lut2d"
+    scales_exponentials = False
     step = _TENTHS
 
     @property

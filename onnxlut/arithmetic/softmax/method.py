@@ -21,6 +21,7 @@ def rounded(values: NDArray[Any]) -> NDArray[np.int32]:
 class Method(ABC):
     name: ClassVar[str]
     step: ClassVar[float]  # How many entries of the exponential's table one unit of score spans.
+    scales_exponentials: ClassVar[bool] = True  # Whether its result is those times a factor for each row.
 
     bits: int = 8
     sum_entries: int | None = None

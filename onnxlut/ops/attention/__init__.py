@@ -39,10 +39,9 @@ class Attention(Softmax):
 
     def _lower_block(self, lowering: Lowering, site: SoftmaxSite, choice: Choice) -> None:
         block = match_block(site, lowering.facts)
-        products = {id(block.chain.product.node), id(block.chain.mixing.node)}
-        if products & lowering.taken:
+        if block.products & lowering.taken:
             raise Obstacle("it shares a product with other attention")
-        lowering.taken |= products
+        lowering.taken |= block.products
         if not self_attention_op.lower(lowering, site, block, choice.method):
             fused.lower(lowering, site, block, choice.method)
 

@@ -57,6 +57,11 @@ class Block:
     y_perm: Perm | None
     result: Fact
 
+    @property
+    def products(self) -> set[int]:
+        """The ids of both products' nodes."""
+        return {id(self.chain.product.node), id(self.chain.mixing.node)}
+
 
 def match_block(site: SoftmaxSite, facts: Facts) -> Block:
     """Raises an `Obstacle` that says why, where the site is not attention that the op computes."""

@@ -1,7 +1,7 @@
 """Keeping a product's bias apart from the GELU after it.
 
-ONNX Runtime joins the two into BiasGelu, which is slower than its Add and its Gelu together. It does that only
-for a bias with one axis, so the bias gets a second.
+ONNX Runtime joins the two into BiasGelu, which is slower than its Add and its Gelu together. It does that
+only for a bias with one axis, so the bias gets a second.
 """
 
 from onnxlut.model.protos import is_op, with_inputs

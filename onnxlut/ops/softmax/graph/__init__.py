@@ -28,7 +28,7 @@ def lower_with_product(lowering: Lowering, site: SoftmaxSite, method: Method) ->
 
     A row's factor then multiplies the product's row, which is usually much shorter than the weights'.
     """
-    mixing = direct_mixing(site, lowering.facts) if _is_short_way(lowering, site, method) else None
+    mixing = direct_mixing(site, lowering.facts) if is_short_way(lowering, site, method) else None
     if mixing is None or id(mixing) in lowering.taken:
         return False
     lowering.taken.add(id(mixing))
@@ -45,7 +45,7 @@ def lower_with_product(lowering: Lowering, site: SoftmaxSite, method: Method) ->
 def lower(lowering: Lowering, f: Fragment, site: SoftmaxSite, method: Method) -> str:
     """The site's result, in float32."""
     x, dims, axis = to_float32(f, site.source, site.element_type), site.dims, site.axis
-    if _is_short_way(lowering, site, method):
+    if is_short_way(lowering, site, method):
         result = _weights(lowering, f, x, site, method)
         return _times_row_factor(f, result.name, result)
     if dims and axis < 0 and (f.opset < 11 or axis != -1):
@@ -58,7 +58,7 @@ def lower(lowering: Lowering, f: Fragment, site: SoftmaxSite, method: Method) ->
     return whole.restore(whole.flatten(y))
 
 
-def _is_short_way(lowering: Lowering, site: SoftmaxSite, method: Method) -> bool:
+def is_short_way(lowering: Lowering, site: SoftmaxSite, method: Method) -> bool:
     fits = site.scope.opset >= weights.OLDEST_OPSET and weights.fits(method)
     return fits and site.axis == -1 and only_mixes(site, lowering.facts)
 
@@ -66,10 +66,8 @@ def _is_short_way(lowering: Lowering, site: SoftmaxSite, method: Method) -> bool
 def _weights(lowering: Lowering, f: Fragment, x: str, site: SoftmaxSite, method: Method) -> Value:
     if method.step != 1 and scales.fold(lowering, site, method.step):
         site.gain = method.step
-    # A model without integer products also runs on MNN, which reads an unsigned byte as signed, and on
-    # RKNN, which takes 8-bit weights beside a QuantizeLinear for a calibrated model. So it gets no byte.
-    carry = lowering.carry if lowering.quantizes_activations else "float"
-    emitter = weights.Weights(Layout(f, x, site.dims), method, lowering.tables.stored, carry, site.gain)
+    scores = Layout(f, x, site.dims)
+    emitter = weights.Weights(scores, method, lowering.tables.stored, lowering.rounds_to_bytes, site.gain)
     return method.softmax(emitter, Value(x))
 
 

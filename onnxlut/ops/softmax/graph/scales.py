@@ -28,6 +28,10 @@ _MOST_MASK_NODES = 200
 _FACTORS = (2.0**-14, 2.0**8)
 
 
+def fits(factor: float) -> bool:
+    return _FACTORS[0] <= factor <= _FACTORS[1]
+
+
 def fold(lowering: Lowering, site: SoftmaxSite, step: float) -> bool:
     """Make the site's scores `step` times as large, unless that is not known to be safe."""
     scope, facts = site.scope, lowering.facts
@@ -63,8 +67,7 @@ def _take_scale_of_keys(lowering: Lowering, site: SoftmaxSite, product: NodeProt
         return 1
     keys, number = node.input
     factor = scalar(scope, number, facts) or math.inf
-    in_range = _FACTORS[0] <= factor * of_q <= _FACTORS[1]
-    if not (in_range and facts(scope, keys).rank) or _is_shared_multiple(scope, keys, facts):
+    if not (fits(factor * of_q) and facts(scope, keys).rank) or _is_shared_multiple(scope, keys, facts):
         return 1
     f = lowering.fragment(site)
     _replace(lowering, site, product, f, f.copy(product, [q, keys])[0])
@@ -126,7 +129,7 @@ def _factor(scope: Scope, node: NodeProto, x: str, facts: Facts) -> float | None
         return None
     number = facts(scope, _other(node, x)).scalar or math.inf
     factor = number if node.op_type == "Mul" else 1 / number
-    return factor if _FACTORS[0] <= factor <= _FACTORS[1] else None
+    return factor if fits(factor) else None
 
 
 class _Multiples:

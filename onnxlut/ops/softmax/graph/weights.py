@@ -36,10 +36,10 @@ class Weights(Emitter):
     """The scores come multiplied by `gain`. The result is still to be multiplied by its `row_factor`."""
 
     def __init__(
-        self, scores: Layout, method: Method, table_sizes: dict[str, int], carry: str, gain: float
+        self, scores: Layout, method: Method, table_sizes: dict[str, int], in_bytes: bool, gain: float
     ) -> None:
         super().__init__(scores, -1, method, table_sizes, FLOAT)
-        self._gain, self._in_bytes = gain, carry != "float"
+        self._gain, self._in_bytes = gain, in_bytes
         self._limit: int | None = None
         # The power of two for no halving. It takes a stored sum to within an octave of its quotient.
         self._unhalved = 2 * unit_below_one(method.divisor) / self._unit
