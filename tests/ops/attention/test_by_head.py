@@ -119,8 +119,7 @@ def test_what_else_is_read_keeps_its_value(reader):
             "weights": WEIGHTS | {"exact": np.array([0, QUERIES, HEADS, SIZE])},
         },
         *({"outputs": f"y {name}"} for name in ("x", "m", "t")),
-        {"outputs": "y z", "other": "z = Shape(x)"},
-        {"outputs": "y z", "other": "z = Shape(m)"},
+        *({"outputs": "y z", "other": f"z = Shape({name})"} for name in ("x", "p", "m")),
     ],
 )
 def test_near_misses_take_all_heads_at_once(changes):

@@ -7,7 +7,18 @@ import pytest
 import onnxlut
 from onnxlut.arithmetic.softmax import make_method
 from tests.score_rows import LOWEST, SETTINGS, setting_id
-from tests.support import DIVIDING, normal, op_types, parse, rewritten, run, sqnr, untyped
+from tests.support import (
+    BACKENDS,
+    DIVIDING,
+    assert_replaced,
+    normal,
+    op_types,
+    parse,
+    rewritten,
+    run,
+    sqnr,
+    untyped,
+)
 
 METHODS = ["exp2", "rexp", "lut2d"]
 MIXING = "p = Softmax<axis = -1>(x)  y = MatMul(p, v)"
@@ -215,6 +226,18 @@ def test_products_that_do_not_keep_the_rows(text, values):
     (expected,) = run(untyped(text, given), given)
     (y,) = run(rewritten(untyped(f"p = Softmax(x)  {text}", feed)).model, feed)
     assert sqnr(expected, y) > 100
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("read", ["x", "p", "c", "y"])
+@pytest.mark.parametrize(
+    "softmax", ["p = Softmax(x)", "e = Exp(x)  s = ReduceSum(e, last)  p = Div(e, s)"], ids=["op", "parts"]
+)
+def test_no_softmax_stays_for_the_sake_of_its_shape(backend, read, softmax):
+    feed = {"q": normal(2, 9, 8, scale=0.5), "k": normal(2, 8, 30), "v": normal(2, 30, 4)}
+    text = f"x = MatMul(q, k)  {softmax}  c = Identity(p)  y = MatMul(c, v)  z = Shape({read})"
+    source = untyped(text, feed, "y z", weights={"last": np.array([-1])})
+    assert not DIVIDING & set(op_types(assert_replaced(source, feed, backend=backend).model))
 
 
 @pytest.mark.parametrize(("keys", "last"), [(16, "MatMul"), (64, "Mul")])

@@ -19,12 +19,16 @@ def only_mixes(site: SoftmaxSite, facts: Facts) -> bool:
 def direct_mixing(site: SoftmaxSite, facts: Facts) -> NodeProto | None:
     """The MatMul whose rows are the site's own rows, in float32, mixed with a matrix.
 
-    None too where its rows are known to be longer than the weights', and so dearer to scale.
+    None too where its rows are known to be longer than the weights', and so dearer to scale, or where a Shape
+    node reads the weights, since that would keep the softmax in the model.
     """
     *between, product = _path(site, facts)
     weights = between[-1].output[0] if between else site.output
     guard = nan_guard(site.scope, site.output, facts)
     unchanged = all(node is guard or _copies(node) for node in between)
+    values = [site.output, *(node.output[0] for node in between)]
+    if any(is_op(node, "Shape") for name in values for node in site.scope.consumers[name]):
+        return None
     in_float = site.element_type == site.result_type == TensorProto.FLOAT
     if not (unchanged and in_float and is_op(product, "MatMul") and product.input[1:] != [weights]):
         return None
