@@ -33,7 +33,7 @@ FORMS: dict[str, dict[str, Any]] = {
     "`fused`": {"backend": "fused"},
     "`--weights-only`": {"weights_only": True},
 }
-_BATCH, _MOST_LINES, _MOST_CLIPS, _MOST_IMAGES = 4, 60, 4, 8
+_BATCH, _MOST_LINES, _MOST_CLIPS, _MOST_IMAGES = 4, 60, 20, 8
 _SENTENCES = Path(__file__).parents[1] / "sentences.txt"
 _PATH = click.Path(exists=True, path_type=Path)
 _WITHOUT_VNNI = ("qemu-x86_64", "-cpu", "Haswell")
